@@ -1,0 +1,8 @@
+//! `tandemd simulate`.
+
+#[derive(Debug, clap::Args)]
+pub struct Args {}
+
+pub fn run(_args: Args) -> anyhow::Result<std::process::ExitCode> {
+    anyhow::bail!("`simulate` is not built yet")
+}

@@ -1,0 +1,25 @@
+//! The agent that sizes `tandemd`'s thread pools, for use in other servers.
+//!
+//! - [`model`] holds the queueing mathematics.
+//! - [`tune`] turns measurements into pool sizes, with a reason for each.
+//! - [`pool`] is a thread pool that measures itself and resizes live.
+//!
+//! Only these three modules are public API. The hidden ones serve the package's own binaries,
+//! tests and benchmarks, and may change in any release.
+
+pub mod model;
+pub mod pool;
+pub mod tune;
+
+#[doc(hidden)]
+pub mod cli;
+#[doc(hidden)]
+pub mod config;
+#[doc(hidden)]
+pub mod observe;
+#[doc(hidden)]
+pub mod plan;
+#[doc(hidden)]
+pub mod sim;
+#[doc(hidden)]
+pub mod text;

@@ -1,0 +1,4 @@
+//! Queueing models.
+
+#[doc(hidden)]
+pub mod planning;

@@ -1,0 +1,3 @@
+//! Logs, metrics and status.
+
+pub mod tuning;
