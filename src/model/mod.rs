@@ -1,4 +1,39 @@
-//! Queueing models.
+//! Queueing models of one thread pool and of a tandem of pools. Nothing here does I/O or reads a
+//! clock. Rates are in jobs a second and times in seconds.
+//!
+//! A [`Queue`] is one pool under one load. It is solved exactly as M/M/c/K, or by diffusion when
+//! arrivals or service are not exponential, and [`Transient`] follows it over time. A [`Tandem`]
+//! joins handler pools, a demultiplexer and completion pools, and finds their sizes.
+//!
+//! ```
+//! use tandemd::model::Queue;
+//!
+//! // 500 jobs a second, 190 a second per thread, 4 threads, 64 waiting places.
+//! let solution = Queue::new(500.0, 190.0, 4, 64)?.exact();
+//! assert!(solution.utilization < 0.8 && solution.overflow < 1e-4);
+//! # Ok::<(), tandemd::model::ModelError>(())
+//! ```
 
+pub(crate) mod budget;
+mod diffusion;
+mod exact;
+mod optimizer;
 #[doc(hidden)]
 pub mod planning;
+mod queue;
+pub(crate) mod search;
+mod series;
+#[allow(dead_code)]
+mod solution;
+mod station;
+mod tandem;
+mod transient;
+
+pub use optimizer::{Capacity, Step};
+pub use queue::{MAX_THREADS, ModelError, Queue};
+pub use solution::Solution;
+#[allow(unused_imports)]
+pub(crate) use station::TARGET_QUANTILE;
+pub use station::{Constraint, Constraints, Station};
+pub use tandem::{Plan, PoolPlan, Stage, Tandem, TypeLoad};
+pub use transient::Transient;
