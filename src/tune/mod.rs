@@ -1,1 +1,7 @@
 //! The controller.
+
+#![allow(dead_code)]
+
+mod sample;
+
+pub use sample::{Moments, Sample};

@@ -1,0 +1,87 @@
+//! What a pool reports of one interval.
+
+use std::ops::AddAssign;
+
+/// The count, sum and sum of squares of some times, in seconds.
+#[derive(Debug, Clone, Copy, Default, PartialEq)]
+pub struct Moments {
+    pub(crate) count: f64,
+    pub(crate) sum: f64,
+    pub(crate) squares: f64,
+}
+
+impl Moments {
+    /// Adds one time.
+    pub fn record(&mut self, seconds: f64) {
+        *self += Self { count: 1.0, sum: seconds, squares: seconds * seconds };
+    }
+
+    pub(crate) fn mean(&self) -> Option<f64> {
+        (self.count > 0.0).then(|| self.sum / self.count)
+    }
+
+    /// The squared coefficient of variation. Few samples are drawn toward the exponential's 1.
+    pub(crate) fn variability(&self) -> f64 {
+        const PRIOR: f64 = 4.0;
+        if self.sum <= 0.0 {
+            return 1.0;
+        }
+        let seen = (self.squares * self.count / self.sum.powi(2) - 1.0).max(0.0);
+        (seen * self.count + PRIOR) / (self.count + PRIOR)
+    }
+}
+
+impl AddAssign for Moments {
+    fn add_assign(&mut self, other: Self) {
+        self.count += other.count;
+        self.sum += other.sum;
+        self.squares += other.squares;
+    }
+}
+
+/// One pool's measurements since its last sample. Times are in seconds.
+///
+/// Start from the default. `threads`, `queue_capacity`, `arrivals`, `service` and `busy` are
+/// enough for sizing; each other field lets the controller see one more thing.
+#[derive(Debug, Clone, Default, PartialEq)]
+#[non_exhaustive]
+pub struct Sample {
+    /// The pool's size.
+    pub threads: usize,
+    /// Its waiting places.
+    pub queue_capacity: usize,
+    /// Jobs waiting now.
+    pub queue_length: usize,
+    /// Jobs that wait outside the queue now, to be submitted again.
+    pub backlog: f64,
+    /// Jobs offered, whether or not they found room.
+    pub arrivals: u64,
+    /// Jobs that found no room.
+    pub overflows: u64,
+    /// The gaps before the latest arrivals, oldest first.
+    pub gaps: Vec<f32>,
+    /// The service times of the jobs that finished.
+    pub service: Moments,
+    /// How many of those began before the last resize.
+    pub straddlers: u64,
+    /// Some of the service times, chosen without regard to their length.
+    pub service_times: Vec<f32>,
+    /// The waits of the jobs that finished.
+    pub wait: Moments,
+    /// The part of all those waits that idle threads took to wake.
+    pub handoff: f64,
+    /// The 99th percentile of wait plus service.
+    pub response_p99: Option<f64>,
+    /// Thread-seconds spent in jobs, finished or not.
+    pub busy: f64,
+    /// Thread-seconds on a core, where the system tells.
+    pub cpu: f64,
+    /// Thread-seconds spent ready to run but waiting for a core, where the system tells.
+    pub run_queue: f64,
+    /// How long the oldest job now in service has run.
+    pub oldest_running: f64,
+    /// Whether an attempt has failed and no job has succeeded since.
+    pub failing: bool,
+    /// Attempts that failed.
+    pub failed_attempts: u64,
+}
