@@ -1,0 +1,315 @@
+//! InfluxDB line protocol, read as InfluxDB 1 reads it.
+
+use std::borrow::Cow;
+
+use super::is_padding;
+use super::output::{Note, Output};
+use crate::reading::{Nanos, Value};
+use crate::text::excerpt;
+
+/// InfluxDB's limit on a name or tag.
+const MOST_NAME_BYTES: usize = 65_535;
+
+pub(super) fn decode(text: &str, out: &mut Output<'_>) {
+    let unit = out.payload.framing.precision.or(out.options.time_unit).unwrap_or_default().nanos();
+    let mut cursor = Cursor { text, at: 0 };
+    while !out.is_void() {
+        if !cursor.peek().is_some_and(|byte| byte.is_ascii_alphabetic()) {
+            cursor.at = text.len() - text[cursor.at..].trim_start_matches(is_padding).len();
+        }
+        let start = cursor.at;
+        match cursor.peek() {
+            None => break,
+            Some(b'#') => cursor.at = physical_end(text.as_bytes(), start),
+            Some(_) => {
+                let mark = out.mark();
+                let outcome = cursor.line(unit, out);
+                if outcome.is_err() {
+                    cursor.at = logical_end(text.as_bytes(), start);
+                }
+                out.settle(mark, text, start..cursor.at, outcome);
+            }
+        }
+    }
+}
+
+/// The bytes that end a name, which are also those a backslash escapes in it.
+type Stops = u8;
+const MEASUREMENT: Stops = 1;
+const KEY: Stops = 2;
+const FIELD_KEY: Stops = 4;
+const VALUE: Stops = 8;
+
+static STOPS: [Stops; 256] = {
+    let mut stops = [0; 256];
+    stops[b',' as usize] = MEASUREMENT | KEY | FIELD_KEY | VALUE;
+    stops[b' ' as usize] = MEASUREMENT | KEY | FIELD_KEY | VALUE;
+    stops[b'\n' as usize] = MEASUREMENT | KEY | FIELD_KEY | VALUE;
+    stops[b'\r' as usize] = MEASUREMENT | KEY | FIELD_KEY | VALUE;
+    stops[b'\\' as usize] = MEASUREMENT | KEY | FIELD_KEY;
+    stops[b'=' as usize] = KEY | FIELD_KEY;
+    stops[b'\t' as usize] = VALUE;
+    stops[0] = VALUE;
+    stops
+};
+
+struct Cursor<'a> {
+    text: &'a str,
+    at: usize,
+}
+
+impl<'a> Cursor<'a> {
+    fn line(&mut self, unit: Nanos, out: &mut Output<'_>) -> Result<(), String> {
+        out.draft.clear();
+        let measurement = self.name(MEASUREMENT)?;
+        if measurement.is_empty() {
+            return Err("missing measurement".into());
+        }
+        out.draft.set_measurement(&measurement);
+        while self.eat(b',') {
+            self.tag(out)?;
+        }
+        if !self.eat(b' ') || self.skip_blanks().is_none_or(|byte| byte == b'\n') {
+            return Err(
+                "missing fields; a line is `measurement,tag=value field=value [time]`".into()
+            );
+        }
+        self.field(out)?;
+        while self.eat(b',') {
+            self.field(out)?;
+        }
+        let time = match self.skip_blanks() {
+            None | Some(b'\n') => out.payload.arrival - out.payload.arrival.rem_euclid(unit),
+            Some(_) => self.time(unit)?,
+        };
+        if self.skip_blanks().is_some_and(|byte| byte != b'\n') {
+            return Err(format!("unexpected {} after the timestamp", excerpt(self.rest_of_line())));
+        }
+        out.emit(time)
+    }
+
+    #[inline]
+    fn tag(&mut self, out: &mut Output<'_>) -> Result<(), String> {
+        let key = self.name(KEY)?;
+        if key.is_empty() {
+            return Err("missing tag key".into());
+        }
+        let value = if self.eat(b'=') { self.name(KEY)? } else { Cow::Borrowed("") };
+        if value.is_empty() {
+            return Err(format!("missing tag value for {}", excerpt(&key)));
+        }
+        if self.peek() == Some(b'=') {
+            return Err(format!("the tag {} has an unescaped `=` in its value", excerpt(&key)));
+        }
+        if !out.draft.add_tag(&key, &value) {
+            return Err(format!("duplicate tag {}", excerpt(&key)));
+        }
+        out.check_size()
+    }
+
+    #[inline]
+    fn field(&mut self, out: &mut Output<'_>) -> Result<(), String> {
+        let key = self.name(FIELD_KEY)?;
+        if key.is_empty() {
+            return Err("missing field key".into());
+        }
+        if !self.eat(b'=') {
+            return Err(format!("the field {} has no `=` and value", excerpt(&key)));
+        }
+        let string;
+        let value = if self.eat(b'"') {
+            string = self
+                .string()
+                .ok_or_else(|| format!("unbalanced quotes in the field {}", excerpt(&key)))?;
+            Value::String(string.as_bytes())
+        } else {
+            let token = self.until(VALUE);
+            scalar(token)
+                .map_err(|what| format!("the field {} {what}: {}", excerpt(&key), excerpt(token)))?
+        };
+        if !out.draft.add_field(&key, value) {
+            out.note(Note::RepeatedKey);
+            out.draft.remove_field(&key);
+            out.draft.add_field(&key, value);
+        }
+        out.check_size()
+    }
+
+    #[inline]
+    fn time(&mut self, unit: Nanos) -> Result<Nanos, String> {
+        if let Some((time, length)) = nineteen_digits(&self.text.as_bytes()[self.at..])
+            && unit == 1
+        {
+            self.at += length;
+            return Ok(time);
+        }
+        let token = self.until(VALUE);
+        if !is_integer(token) {
+            return Err(format!("bad timestamp {}", excerpt(token)));
+        }
+        // InfluxDB reserves the extremes.
+        let time = token.parse::<Nanos>().ok().and_then(|time| time.checked_mul(unit));
+        time.filter(|time| (Nanos::MIN + 2..Nanos::MAX).contains(time)).ok_or_else(|| {
+            format!("the timestamp {} is out of range; check the precision", excerpt(token))
+        })
+    }
+
+    #[inline]
+    fn name(&mut self, stops: Stops) -> Result<Cow<'a, str>, String> {
+        let mut name = Cow::Borrowed(self.until(stops));
+        while self.eat(b'\\') {
+            let escaped = self.peek().filter(|byte| match byte {
+                b',' | b' ' => true,
+                b'=' => stops != MEASUREMENT,
+                b'"' => stops == FIELD_KEY,
+                _ => false,
+            });
+            self.at += usize::from(escaped.is_some());
+            name.to_mut().push(escaped.map_or('\\', char::from));
+            name.to_mut().push_str(self.until(stops));
+        }
+        if name.len() > MOST_NAME_BYTES {
+            return Err(format!("a name or tag is over {MOST_NAME_BYTES} bytes"));
+        }
+        Ok(name)
+    }
+
+    fn string(&mut self) -> Option<Cow<'a, str>> {
+        let end = closing_quote(self.text.as_bytes(), self.at)?;
+        let mut raw = &self.text[self.at..end];
+        self.at = end + 1;
+        if !raw.contains('\\') {
+            return Some(Cow::Borrowed(raw));
+        }
+        let mut string = String::with_capacity(raw.len());
+        while let Some((before, after)) = raw.split_once('\\') {
+            let escaped = after.chars().next().filter(|c| matches!(c, '"' | '\\'));
+            string.push_str(before);
+            string.push(escaped.unwrap_or('\\'));
+            raw = &after[usize::from(escaped.is_some())..];
+        }
+        Some(Cow::Owned(string + raw))
+    }
+
+    #[inline]
+    fn until(&mut self, stops: Stops) -> &'a str {
+        let rest = &self.text[self.at..];
+        let length = rest
+            .bytes()
+            .position(|byte| STOPS[usize::from(byte)] & stops != 0)
+            .unwrap_or(rest.len());
+        self.at += length;
+        &rest[..length]
+    }
+
+    #[inline]
+    fn skip_blanks(&mut self) -> Option<u8> {
+        while matches!(self.peek(), Some(b' ' | b'\t' | b'\r' | 0)) {
+            self.at += 1;
+        }
+        self.peek()
+    }
+
+    #[inline]
+    fn peek(&self) -> Option<u8> {
+        self.text.as_bytes().get(self.at).copied()
+    }
+
+    #[inline]
+    fn eat(&mut self, byte: u8) -> bool {
+        let found = self.peek() == Some(byte);
+        self.at += usize::from(found);
+        found
+    }
+
+    fn rest_of_line(&self) -> &'a str {
+        &self.text[self.at..physical_end(self.text.as_bytes(), self.at)]
+    }
+}
+
+/// Reads a present-day time in nanoseconds, eight digits at a time.
+#[inline]
+fn nineteen_digits(bytes: &[u8]) -> Option<(Nanos, usize)> {
+    let eight = |at: usize| {
+        let word = u64::from_le_bytes(*bytes.get(at..)?.first_chunk()?)
+            .wrapping_sub(0x3030_3030_3030_3030);
+        if (word | word.wrapping_add(0x7676_7676_7676_7676)) & 0x8080_8080_8080_8080 != 0 {
+            return None;
+        }
+        let pairs = (word * 10 + (word >> 8)) & 0x00FF_00FF_00FF_00FF;
+        let fours = (pairs * 100 + (pairs >> 16)) & 0x0000_FFFF_0000_FFFF;
+        Some((fours & 0xFFFF) * 10_000 + (fours >> 32))
+    };
+    if !matches!(bytes.get(19), None | Some(b'\n')) {
+        return None;
+    }
+    let time = eight(0)? / 100_000 * 10_000_000_000_000_000 + eight(3)? * 100_000_000 + eight(11)?;
+    Some((Nanos::try_from(time).ok().filter(|time| *time < Nanos::MAX)?, 19))
+}
+
+fn is_integer(token: &str) -> bool {
+    let digits = token.strip_prefix('-').unwrap_or(token);
+    !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+#[inline]
+fn scalar(token: &str) -> Result<Value<'static>, &'static str> {
+    match token.as_bytes() {
+        [] => Err("has no value"),
+        [b'0'..=b'9' | b'-', .., b'i' | b'u'] if is_integer(&token[..token.len() - 1]) => {
+            let (digits, suffix) = token.split_at(token.len() - 1);
+            let value = if suffix == "i" {
+                digits.parse().map(Value::Integer)
+            } else {
+                digits.parse().map(Value::Unsigned)
+            };
+            value.map_err(|_| "is out of range")
+        }
+        [b'0'..=b'9' | b'-' | b'.', ..] => match fast_float2::parse::<f64, _>(token) {
+            Ok(float) if float.is_finite() => Ok(Value::Float(float)),
+            Ok(_) => Err("is not a finite number"),
+            Err(_) => Err("is an invalid number"),
+        },
+        b"t" | b"T" | b"true" | b"True" | b"TRUE" => Ok(Value::Boolean(true)),
+        b"f" | b"F" | b"false" | b"False" | b"FALSE" => Ok(Value::Boolean(false)),
+        _ => Err("is not a number, a boolean or a quoted string"),
+    }
+}
+
+/// The quote that ends the string starting at `at`, if a separator follows it.
+fn closing_quote(bytes: &[u8], mut at: usize) -> Option<usize> {
+    loop {
+        at += memchr::memchr2(b'"', b'\\', bytes.get(at..)?)?;
+        if bytes[at] == b'"' {
+            return bytes
+                .get(at + 1)
+                .is_none_or(|next| STOPS[usize::from(*next)] & VALUE != 0)
+                .then_some(at);
+        }
+        at += 2;
+    }
+}
+
+fn physical_end(bytes: &[u8], at: usize) -> usize {
+    memchr::memchr(b'\n', &bytes[at..]).map_or(bytes.len(), |length| at + length)
+}
+
+/// The end of a bad line. Its strings are skipped whole, so that their text is never read as a
+/// line, while a string that never closes takes no neighbour with it.
+fn logical_end(bytes: &[u8], mut at: usize) -> usize {
+    let mut in_fields = false;
+    loop {
+        at += match bytes[at..] {
+            [] | [b'\n', ..] => return at,
+            [b'\\', b' ' | b'=', ..] => 2,
+            [b'=', b'"', ..] if in_fields => match closing_quote(bytes, at + 2) {
+                Some(end) => end + 1 - at,
+                None => return physical_end(bytes, at),
+            },
+            [byte, ..] => {
+                in_fields |= byte == b' ';
+                1
+            }
+        };
+    }
+}

@@ -1,0 +1,142 @@
+//! Payloads to readings. Nothing here does I/O or reads a clock.
+
+mod json;
+mod line;
+mod lorawan;
+mod options;
+mod output;
+mod senml;
+mod tape;
+mod value;
+
+use std::borrow::Cow;
+use std::io::Read;
+use std::sync::Arc;
+
+pub use options::{Format, Limits, MOST_DEPTH, MOST_FIELDS, Options};
+pub use output::{Note, Rejection, Report};
+
+use crate::reading::time::Precision;
+use crate::reading::{Block, Draft, Nanos};
+use crate::text::{self, TextError};
+use output::Output;
+
+/// A payload, and what its transport knew about it.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Payload<'a> {
+    pub bytes: &'a [u8],
+    /// The time of a reading that has none of its own.
+    pub arrival: Nanos,
+    /// Added to each reading that lacks the key.
+    pub tags: &'a [(&'a str, &'a str)],
+    pub framing: Framing,
+}
+
+/// How a sender said its bytes are to be read.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Framing {
+    pub gzip: bool,
+    /// It came by an InfluxDB route, where `auto` means line protocol.
+    pub influx: bool,
+    /// The unit of line protocol's times, when it overrides the type's.
+    pub precision: Option<Precision>,
+}
+
+/// A type's decoder. It reuses its buffers, so a well-formed payload allocates nothing.
+#[derive(Debug)]
+pub struct Decoder {
+    options: Arc<Options>,
+    draft: Draft,
+    scratch: json::Scratch,
+}
+
+impl Decoder {
+    pub fn new(options: Arc<Options>) -> Self {
+        Self { options, draft: Draft::default(), scratch: json::Scratch::default() }
+    }
+
+    /// Appends the payload's good readings to `block`, and reports on the rest.
+    pub fn decode(&mut self, payload: Payload<'_>, block: &mut Block) -> Report {
+        let options = &*self.options;
+        let inflated;
+        let mut bytes = payload.bytes;
+        if payload.framing.gzip {
+            inflated = match inflate(bytes, options.limits.inflated_bytes) {
+                Ok(inflated) => inflated,
+                Err(report) => return *report,
+            };
+            bytes = &inflated;
+        }
+        let format = match options.format {
+            Format::Auto if payload.framing.influx => Format::Line,
+            // A CBOR array, which no UTF-8 text starts with.
+            Format::Auto if matches!(bytes, [0x80..=0x9F, ..]) => Format::SenmlCbor,
+            format => format,
+        };
+        let mut out = Output::new(options, &payload, &mut self.draft, block);
+        if format == Format::SenmlCbor {
+            if let Err(cause) = senml::decode_cbor(bytes, &mut out) {
+                out.reject_all(cause);
+            }
+            return out.finish(bytes);
+        }
+        let text = match text::decode(bytes, options.encoding) {
+            Ok(text) => text,
+            Err(TextError::NotUtf8 { .. }) => {
+                let bytes = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+                out.set_damaged_source(bytes);
+                Cow::Owned(mask_invalid(bytes))
+            }
+            Err(error) => return Report::rejected(error.to_string(), bytes),
+        };
+        match if format == Format::Auto { detect(&text) } else { format } {
+            Format::Line => line::decode(&text, &mut out),
+            Format::Value => value::decode(&text, &mut out),
+            format => json::decode(&text, format, &mut self.scratch, &mut out),
+        }
+        out.finish(bytes)
+    }
+}
+
+/// Tells text formats apart. `Auto` is JSON of a kind still to be found from its keys.
+fn detect(text: &str) -> Format {
+    let text = text.trim_start_matches(is_padding);
+    if text.starts_with(['{', '[']) {
+        Format::Auto
+    } else if text.lines().all(value::looks_bare) {
+        Format::Value
+    } else {
+        Format::Line
+    }
+}
+
+/// Blank space, and what C strings, editors and DOS leave around text.
+fn is_padding(c: char) -> bool {
+    matches!(c, ' ' | '\t' | '\r' | '\n' | '\0' | '\u{1a}' | '\u{feff}')
+}
+
+/// Replaces each invalid byte with one valid one, so that offsets hold and only the readings
+/// that contain such a byte need be rejected.
+fn mask_invalid(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        text.extend(chunk.invalid().iter().map(|_| '?'));
+    }
+    text
+}
+
+fn inflate(bytes: &[u8], limit: usize) -> Result<Vec<u8>, Box<Report>> {
+    let mut inflated = Vec::new();
+    let mut reader = flate2::bufread::MultiGzDecoder::new(bytes).take(limit as u64 + 1);
+    let (cause, too_large) = match reader.read_to_end(&mut inflated) {
+        Ok(length) if length <= limit => return Ok(inflated),
+        Ok(_) => (format!("the body inflates past {limit} bytes (limits.inflated_size)"), true),
+        Err(error) => (format!("the body is not valid gzip: {error}"), false),
+    };
+    let mut report = Report::rejected(cause, bytes);
+    if let Some(rejection) = &mut report.rejection {
+        (rejection.too_large, rejection.gzip) = (too_large, true);
+    }
+    Err(Box::new(report))
+}

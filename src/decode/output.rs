@@ -1,0 +1,290 @@
+//! Where decoders put readings, and account for whatever does not become one.
+
+use std::fmt;
+use std::ops::Range;
+
+use super::{Options, Payload};
+use crate::reading::{Block, Draft, Nanos, Value};
+
+/// A rejection names this many causes, and counts the rest.
+const MOST_CAUSES: usize = 10;
+/// Keeps any reading within one journal record and one NATS message.
+const MOST_READING_BYTES: usize = 512 << 10;
+
+/// What became of one payload.
+#[derive(Debug, Default)]
+pub struct Report {
+    pub readings: u32,
+    pub rejection: Option<Box<Rejection>>,
+    notes: [u32; Note::ALL.len()],
+}
+
+impl Report {
+    pub fn rejected(cause: String, bytes: &[u8]) -> Self {
+        let rejection = Rejection {
+            count: 1,
+            causes: vec![(None, cause)],
+            remainder: bytes.into(),
+            ..Rejection::default()
+        };
+        Self { rejection: Some(Box::new(rejection)), ..Self::default() }
+    }
+
+    pub fn notes(&self) -> impl Iterator<Item = (Note, u32)> {
+        Note::ALL.into_iter().zip(self.notes).filter(|(_, count)| *count > 0)
+    }
+}
+
+/// The parts of a payload that could not be read.
+#[derive(Debug, Default)]
+pub struct Rejection {
+    pub count: usize,
+    /// The first few, each with its line where the format has lines.
+    pub causes: Vec<(Option<usize>, String)>,
+    /// Just those parts, so that replaying them repeats no good reading.
+    pub remainder: Vec<u8>,
+    /// The remainder is still compressed.
+    pub gzip: bool,
+    pub too_large: bool,
+}
+
+impl fmt::Display for Rejection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (position, (line, cause)) in self.causes.iter().enumerate() {
+            f.write_str(if position > 0 { "; " } else { "" })?;
+            match line {
+                Some(line) => write!(f, "line {line}: {cause}")?,
+                None => f.write_str(cause)?,
+            }
+        }
+        match self.count - self.causes.len() {
+            0 => Ok(()),
+            more => write!(f, "; and {more} more"),
+        }
+    }
+}
+
+/// Something that is no error, but that the operator should be able to see.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Note {
+    NotFinite,
+    RepeatedKey,
+    HugeNumber,
+    NoTime,
+    OtherEvent,
+    Empty,
+}
+
+impl Note {
+    pub const ALL: [Self; 6] = [
+        Self::NotFinite,
+        Self::RepeatedKey,
+        Self::HugeNumber,
+        Self::NoTime,
+        Self::OtherEvent,
+        Self::Empty,
+    ];
+
+    /// The metric's label, and a sentence for the log.
+    pub fn describe(self) -> (&'static str, &'static str) {
+        match self {
+            Self::NotFinite => {
+                ("not_finite", "a nan or inf value is no field; the other fields are kept")
+            }
+            Self::RepeatedKey => (
+                "repeated_key",
+                "two fields had one key; JSON's second gets the suffix _2, and line protocol keeps the last",
+            ),
+            Self::HugeNumber => {
+                ("huge_number", "a number too large for 64 bits is kept as a string")
+            }
+            Self::NoTime => {
+                ("no_time", "the time key is missing, so the reading takes its arrival time")
+            }
+            Self::OtherEvent => ("other_event", "an event that is not an uplink makes no reading"),
+            Self::Empty => ("empty", "an empty payload makes no reading"),
+        }
+    }
+}
+
+pub(super) struct Output<'a> {
+    pub options: &'a Options,
+    pub payload: &'a Payload<'a>,
+    pub draft: &'a mut Draft,
+    block: &'a mut Block,
+    report: Report,
+    /// The block before this payload.
+    start: Mark,
+    /// The original bytes, when the text is a masked copy of invalid UTF-8.
+    damaged: Option<&'a [u8]>,
+    /// An offset and its line, so that counting lines stays linear.
+    counted: (usize, usize),
+    fatal: Option<String>,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Mark(usize, u32);
+
+impl<'a> Output<'a> {
+    pub fn new(
+        options: &'a Options,
+        payload: &'a Payload<'a>,
+        draft: &'a mut Draft,
+        block: &'a mut Block,
+    ) -> Self {
+        let start = Mark(block.bytes.len(), block.count);
+        let report = Report::default();
+        Self {
+            options,
+            payload,
+            draft,
+            block,
+            report,
+            start,
+            damaged: None,
+            counted: (0, 1),
+            fatal: None,
+        }
+    }
+
+    pub fn set_damaged_source(&mut self, bytes: &'a [u8]) {
+        self.damaged = Some(bytes);
+    }
+
+    /// Starts a reading of a format that names no measurement.
+    pub fn begin(&mut self) {
+        self.draft.clear();
+        self.draft.set_measurement(&self.options.measurement);
+    }
+
+    /// Adds a field, under a numbered key if its own is taken.
+    pub fn field(&mut self, key: &str, value: Value<'_>) -> Result<(), String> {
+        if matches!(value, Value::Float(float) if !float.is_finite()) {
+            self.note(Note::NotFinite);
+        } else if !self.draft.add_field(key, value) {
+            self.note(Note::RepeatedKey);
+            if !(2..100).any(|n| self.draft.add_field(&format!("{key}_{n}"), value)) {
+                return Err(format!("the key {} repeats 100 times", crate::text::excerpt(key)));
+            }
+        }
+        self.check_size()
+    }
+
+    /// An empty tag is no tag, as in InfluxDB.
+    pub fn tag(&mut self, key: &str, value: &str) {
+        if !key.is_empty() && !value.is_empty() {
+            self.draft.add_tag(key, value);
+        }
+    }
+
+    #[inline]
+    pub fn check_size(&self) -> Result<(), String> {
+        let most = self.options.limits.fields;
+        if self.draft.field_count() + self.draft.tag_count() > most {
+            Err(format!("more than {most} fields and tags (limits.fields)"))
+        } else if self.draft.size() > MOST_READING_BYTES {
+            Err("one reading is over 512 KiB".into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The time of a reading that has none. Each is a nanosecond later than the last, or a
+    /// database keyed on series and time would keep only one reading of the payload.
+    pub fn arrival(&self) -> Nanos {
+        self.payload.arrival.saturating_add((self.block.count - self.start.1).into())
+    }
+
+    #[inline]
+    pub fn emit(&mut self, time: Nanos) -> Result<(), String> {
+        if self.draft.field_count() == 0 {
+            return Err("no fields: every value is missing, null, nan or inf".into());
+        }
+        for (key, value) in self.payload.tags {
+            self.tag(key, value);
+        }
+        self.check_size()?;
+        self.draft.finish(time, self.block);
+        let most = self.options.limits.inflated_bytes.saturating_mul(2);
+        if self.block.bytes.len() - self.start.0 > most {
+            self.reject_all(format!(
+                "its readings take over {most} bytes (twice limits.inflated_size)"
+            ));
+        }
+        Ok(())
+    }
+
+    pub fn note(&mut self, note: Note) {
+        self.report.notes[note as usize] += 1;
+    }
+
+    #[inline]
+    pub fn mark(&self) -> Mark {
+        Mark(self.block.bytes.len(), self.block.count)
+    }
+
+    /// Settles the part of `text` that was read since `mark`: all of it stands, or none.
+    #[inline]
+    pub fn settle(
+        &mut self,
+        mark: Mark,
+        text: &str,
+        part: Range<usize>,
+        mut outcome: Result<(), String>,
+    ) {
+        let bytes = &self.damaged.unwrap_or(text.as_bytes())[part.clone()];
+        if self.damaged.is_some()
+            && let Err(error) = str::from_utf8(bytes)
+        {
+            let byte = bytes[error.valid_up_to()];
+            outcome = Err(format!(
+                "byte 0x{byte:02X} is not UTF-8; if the sender uses a code page, set `encoding`, as in \"windows-1252\""
+            ));
+        }
+        if let Err(cause) = outcome {
+            self.roll_back(mark);
+            let (offset, line) = &mut self.counted;
+            *line += memchr::memchr_iter(b'\n', &text.as_bytes()[*offset..part.start]).count();
+            *offset = part.start;
+            let rejection = self.report.rejection.get_or_insert_default();
+            if rejection.count > 0 {
+                rejection.remainder.push(b'\n');
+            }
+            rejection.remainder.extend_from_slice(bytes);
+            rejection.count += 1;
+            if rejection.causes.len() < MOST_CAUSES {
+                rejection.causes.push((Some(*line), cause));
+            }
+        }
+    }
+
+    pub fn reject_all(&mut self, cause: String) {
+        self.fatal.get_or_insert(cause);
+    }
+
+    /// Whether the whole payload is rejected, so that reading on is wasted.
+    #[inline]
+    pub fn is_void(&self) -> bool {
+        self.fatal.is_some()
+    }
+
+    fn roll_back(&mut self, Mark(length, count): Mark) {
+        self.block.bytes.truncate(length);
+        self.block.count = count;
+    }
+
+    pub fn finish(mut self, whole: &[u8]) -> Report {
+        if let Some(cause) = self.fatal.take() {
+            self.roll_back(self.start);
+            return Report::rejected(cause, whole);
+        }
+        self.report.readings = self.block.count - self.start.1;
+        if self.report.readings == 0
+            && self.report.rejection.is_none()
+            && self.report.notes().count() == 0
+        {
+            self.note(Note::Empty);
+        }
+        self.report
+    }
+}

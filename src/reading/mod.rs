@@ -1,0 +1,188 @@
+//! Readings, in the one binary form that they keep from the handler to the sink.
+//!
+//! A block is readings end to end. Its layout is part of the journal's and the NATS sink's
+//! versioned formats:
+//!
+//! ```text
+//! reading = bytes(series) time:i64 bytes(fields)
+//! series  = bytes(measurement) { bytes(key) bytes(value) }     tags sorted by key
+//! fields  = { bytes(key) kind:u8 value }
+//! bytes   = length:LEB128 data                                 numbers are little-endian
+//! ```
+//!
+//! Equal series have equal bytes, so a sink finds one with a single hash. Text is UTF-8, but is
+//! handed out as bytes: sinks only copy and escape it, and need not check it again.
+
+mod draft;
+pub mod render;
+pub mod time;
+
+pub use draft::Draft;
+
+/// Nanoseconds since 1970-01-01 UTC.
+pub type Nanos = i64;
+
+const FLOAT: u8 = 0;
+const INTEGER: u8 = 1;
+const UNSIGNED: u8 = 2;
+const BOOLEAN: u8 = 3;
+const STRING: u8 = 4;
+
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Value<'a> {
+    /// Always finite.
+    Float(f64),
+    Integer(i64),
+    Unsigned(u64),
+    Boolean(bool),
+    String(&'a [u8]),
+}
+
+/// One reading, borrowed from a block.
+#[derive(Debug, Clone, Copy)]
+pub struct Reading<'a> {
+    pub series: Series<'a>,
+    pub time: Nanos,
+    fields: &'a [u8],
+    encoded: &'a [u8],
+}
+
+impl<'a> Reading<'a> {
+    pub fn fields(&self) -> impl Iterator<Item = (&'a [u8], Value<'a>)> + use<'a> {
+        let mut rest = self.fields;
+        std::iter::from_fn(move || take_field(&mut rest))
+    }
+
+    /// The reading as a block of one.
+    pub fn encoded(&self) -> &'a [u8] {
+        self.encoded
+    }
+}
+
+/// A measurement and its tags.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Series<'a>(pub &'a [u8]);
+
+impl<'a> Series<'a> {
+    pub fn measurement(mut self) -> &'a [u8] {
+        take_bytes(&mut self.0).unwrap_or_default()
+    }
+
+    pub fn tags(self) -> impl Iterator<Item = (&'a [u8], &'a [u8])> {
+        let mut rest = self.0;
+        take_bytes(&mut rest);
+        std::iter::from_fn(move || Some((take_bytes(&mut rest)?, take_bytes(&mut rest)?)))
+    }
+}
+
+/// Encoded readings and their count.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Block {
+    pub bytes: Vec<u8>,
+    pub count: u32,
+}
+
+impl Block {
+    pub fn readings(&self) -> Readings<'_> {
+        Readings(&self.bytes)
+    }
+
+    pub fn push(&mut self, reading: Reading<'_>) {
+        self.bytes.extend_from_slice(reading.encoded);
+        self.count += 1;
+    }
+
+    /// Checks bytes that another program may have written.
+    pub fn validate(bytes: &[u8]) -> Option<Self> {
+        let is_text = |bytes| str::from_utf8(bytes).is_ok();
+        let (mut block, mut draft) = (Self::default(), Draft::default());
+        for reading in Readings(bytes) {
+            draft.clear();
+            draft.set_measurement(str::from_utf8(reading.series.measurement()).ok()?);
+            for (key, value) in reading.series.tags() {
+                draft.add_tag(str::from_utf8(key).ok()?, str::from_utf8(value).ok()?);
+            }
+            for (key, value) in reading.fields().take(crate::decode::MOST_FIELDS) {
+                match value {
+                    Value::Float(float) if !float.is_finite() => return None,
+                    Value::String(text) if !is_text(text) => return None,
+                    _ => draft.add_field(str::from_utf8(key).ok()?, value),
+                };
+            }
+            if draft.field_count() == 0 {
+                return None;
+            }
+            draft.finish(reading.time, &mut block);
+        }
+        // Anything unparsed, repeated or out of order encodes differently.
+        (block.bytes == bytes).then_some(block)
+    }
+}
+
+/// Iterates over a block. Malformed bytes end it; they never panic.
+#[derive(Debug, Clone)]
+pub struct Readings<'a>(pub &'a [u8]);
+
+impl<'a> Iterator for Readings<'a> {
+    type Item = Reading<'a>;
+
+    #[inline]
+    fn next(&mut self) -> Option<Reading<'a>> {
+        let mut rest = self.0;
+        let series = Series(take_bytes(&mut rest)?);
+        let time = i64::from_le_bytes(take_array(&mut rest)?);
+        let fields = take_bytes(&mut rest)?;
+        let encoded = &self.0[..self.0.len() - rest.len()];
+        self.0 = rest;
+        Some(Reading { series, time, fields, encoded })
+    }
+}
+
+#[inline]
+fn take_field<'a>(rest: &mut &'a [u8]) -> Option<(&'a [u8], Value<'a>)> {
+    let key = take_bytes(rest)?;
+    let value = match take_array(rest)? {
+        [FLOAT] => Value::Float(f64::from_le_bytes(take_array(rest)?)),
+        [INTEGER] => Value::Integer(i64::from_le_bytes(take_array(rest)?)),
+        [UNSIGNED] => Value::Unsigned(u64::from_le_bytes(take_array(rest)?)),
+        [BOOLEAN] => Value::Boolean(take_array(rest)? != [0]),
+        [STRING] => Value::String(take_bytes(rest)?),
+        _ => return None,
+    };
+    Some((key, value))
+}
+
+#[inline]
+fn take_array<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
+    let (array, after) = rest.split_first_chunk()?;
+    *rest = after;
+    Some(*array)
+}
+
+#[inline]
+fn take_bytes<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let mut length = 0;
+    for shift in [0, 7, 14, 21, 28] {
+        let [byte] = take_array(rest)?;
+        length |= usize::from(byte & 0x7F) << shift;
+        if byte < 0x80 {
+            return rest.split_off(..length);
+        }
+    }
+    None
+}
+
+#[inline]
+fn put_length(out: &mut Vec<u8>, mut length: usize) {
+    while length >= 0x80 {
+        out.push(length as u8 | 0x80);
+        length >>= 7;
+    }
+    out.push(length as u8);
+}
+
+#[inline]
+fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
+    put_length(out, bytes.len());
+    out.extend_from_slice(bytes);
+}
