@@ -12,14 +12,28 @@ pub mod pool;
 pub mod tune;
 
 #[doc(hidden)]
+pub mod backoff;
+#[doc(hidden)]
 pub mod cli;
 #[doc(hidden)]
 pub mod config;
+#[doc(hidden)]
+pub mod database;
+#[doc(hidden)]
+pub mod decode;
+#[doc(hidden)]
+pub mod journal;
 #[doc(hidden)]
 pub mod observe;
 #[doc(hidden)]
 pub mod plan;
 #[doc(hidden)]
+pub mod reading;
+#[doc(hidden)]
 pub mod sim;
 #[doc(hidden)]
+pub mod sink;
+#[doc(hidden)]
 pub mod text;
+#[doc(hidden)]
+pub mod tls;

@@ -40,10 +40,17 @@ pub fn load<T: DeserializeOwned>(path: &Path) -> Result<T, ConfigError> {
 }
 
 /// A file's text, kept so that a check made after parsing can still name a line.
-#[derive(Debug, Clone)]
+#[derive(Clone, Default)]
 pub struct Source {
     path: PathBuf,
     text: String,
+}
+
+// The text may hold secrets.
+impl fmt::Debug for Source {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.path.fmt(f)
+    }
 }
 
 impl Source {

@@ -1,4 +1,266 @@
-//! The configuration file.
+//! The daemon's configuration file. Every key is optional, and an unknown one is an error.
 
+mod check;
 pub mod file;
+mod listen;
+mod secret;
+mod sink;
+pub mod topic;
+mod types;
 pub mod units;
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use serde::Deserialize;
+
+pub use listen::{Bridge, Credential, Listen, Listener, MqttVersion, Protocol, ServerTls};
+pub use secret::Secret;
+pub use sink::{NatsSource, SinkConfig, SinkKind, TextFormat};
+pub use types::{
+    Batch, Delay, Duplicates, PoolConfig, Stage, Type, Types, parse_encoding, parse_time_zone,
+};
+
+use crate::tune::{Goal, Settings};
+use file::{ConfigError, Source};
+use units::Size;
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Config {
+    pub data_dir: PathBuf,
+    #[serde(deserialize_with = "units::duration")]
+    pub shutdown_timeout: Duration,
+    /// Half the cores unless set.
+    pub edge_threads: Option<usize>,
+    pub listen: Listen,
+    pub credentials: BTreeMap<String, Credential>,
+    pub bridges: BTreeMap<String, Bridge>,
+    pub limits: Limits,
+    pub journal: Journal,
+    pub dead_letters: DeadLetters,
+    pub log: Log,
+    pub tuning: Tuning,
+    pub demux: PoolConfig,
+    pub types: Types,
+    #[serde(skip)]
+    source: Source,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            data_dir: "tandemd-data".into(),
+            shutdown_timeout: Duration::from_secs(10),
+            edge_threads: None,
+            listen: Listen::loopback(),
+            credentials: BTreeMap::new(),
+            bridges: BTreeMap::new(),
+            limits: Limits::default(),
+            journal: Journal::default(),
+            dead_letters: DeadLetters::default(),
+            log: Log::default(),
+            tuning: Tuning::default(),
+            demux: PoolConfig::default(),
+            types: Types::default(),
+            source: Source::default(),
+        }
+    }
+}
+
+impl Config {
+    /// Reads and checks `path`, or gives the defaults. Secrets and certificates are not opened.
+    pub fn load(path: Option<&Path>) -> Result<Self, ConfigError> {
+        path.map_or_else(|| Ok(Self::default()), |path| Self::parse(Source::read(path)?))
+    }
+
+    pub fn parse(source: Source) -> Result<Self, ConfigError> {
+        let config = Self { source: source.clone(), ..source.parse()? };
+        check::values(&config)?;
+        Ok(config)
+    }
+
+    /// Opens every secret and certificate that the file names.
+    pub fn check_files(&self) -> Result<(), ConfigError> {
+        check::files(self)
+    }
+
+    pub fn error(&self, key: &[&str], message: impl Into<String>) -> ConfigError {
+        self.source.error(key, message)
+    }
+
+    pub fn journals_dir(&self) -> PathBuf {
+        self.data_dir.join("journal")
+    }
+
+    /// The file of a type's SQLite sink, or the folder of its file sink.
+    pub fn sink_path(&self, of: &Type) -> PathBuf {
+        of.sink.path.clone().unwrap_or_else(|| match of.sink.kind {
+            SinkKind::Sqlite => self.data_dir.join(format!("{}.db", of.name)),
+            _ => self.data_dir.join("files"),
+        })
+    }
+
+    /// The keys that differ in `newer` and that a reload cannot apply.
+    pub fn needs_restart(&self, newer: &Self) -> Vec<String> {
+        fn walk(
+            path: &mut Vec<String>,
+            old: Option<&toml::Value>,
+            new: Option<&toml::Value>,
+            found: &mut Vec<String>,
+        ) {
+            let keys: Vec<&str> = path.iter().map(String::as_str).collect();
+            let reloads = matches!(
+                keys[..],
+                ["tuning" | "credentials"]
+                    | ["types", _, "latency_target"]
+                    | ["demux", "threads" | "min_threads" | "max_threads"]
+                    | [
+                        "types",
+                        _,
+                        "handlers" | "completion",
+                        "threads" | "min_threads" | "max_threads"
+                    ]
+            );
+            if reloads || old == new {
+                return;
+            }
+            let whole_type = matches!(keys[..], ["types", _]) && old.is_some() != new.is_some();
+            if whole_type || !old.iter().chain(&new).all(|value| value.is_table()) {
+                return found.push(path.join("."));
+            }
+            let tables = old.iter().chain(&new).filter_map(|value| value.as_table());
+            for key in tables.flat_map(toml::Table::keys).collect::<std::collections::BTreeSet<_>>()
+            {
+                path.push(key.clone());
+                walk(
+                    path,
+                    old.and_then(|table| table.get(key)),
+                    new.and_then(|table| table.get(key)),
+                    found,
+                );
+                path.pop();
+            }
+        }
+        let [old, new] =
+            [self, newer].map(|config| config.source.parse().ok().map(toml::Value::Table));
+        let mut found = Vec::new();
+        walk(&mut Vec::new(), old.as_ref(), new.as_ref(), &mut found);
+        found
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Limits {
+    pub message_size: Size,
+    pub inflated_size: Size,
+    pub nesting: usize,
+    pub fields: usize,
+    pub connections: usize,
+    pub bytes_in_flight: Size,
+    #[serde(deserialize_with = "units::duration")]
+    pub idle_timeout: Duration,
+    #[serde(deserialize_with = "units::duration")]
+    pub slow_timeout: Duration,
+    #[serde(deserialize_with = "units::duration")]
+    pub room_timeout: Duration,
+    #[serde(deserialize_with = "units::duration")]
+    pub webhook_timeout: Duration,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        let decode = crate::decode::Limits::default();
+        Self {
+            message_size: Size::mib(16),
+            inflated_size: Size(decode.inflated_bytes as u64),
+            nesting: decode.depth,
+            fields: decode.fields,
+            connections: 16_384,
+            bytes_in_flight: Size::mib(24),
+            idle_timeout: Duration::from_secs(3600),
+            slow_timeout: Duration::from_secs(30),
+            room_timeout: Duration::from_secs(3),
+            webhook_timeout: Duration::from_secs(30),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Journal {
+    /// For each type.
+    pub max_size: Size,
+    /// Left free, so that a sink on the same disk can still drain the journal.
+    pub min_free: Size,
+}
+
+impl Default for Journal {
+    fn default() -> Self {
+        Self { max_size: Size::mib(16 << 10), min_free: Size::mib(64) }
+    }
+}
+
+#[derive(Debug, Clone, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct DeadLetters {
+    pub max_size: Size,
+}
+
+impl Default for DeadLetters {
+    fn default() -> Self {
+        Self { max_size: Size::mib(256) }
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Log {
+    pub format: LogFormat,
+    pub level: LogLevel,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum LogLevel {
+    Error,
+    Warn,
+    #[default]
+    Info,
+    Debug,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Tuning {
+    goal: Option<Goal>,
+    #[serde(deserialize_with = "units::optional_duration")]
+    interval: Option<Duration>,
+    max_utilization: Option<f64>,
+    max_overflow: Option<f64>,
+    threads_per_core: Option<usize>,
+    max_threads: Option<usize>,
+}
+
+impl Tuning {
+    pub fn settings(&self) -> Settings {
+        let mut settings = Settings::default();
+        settings.goal = self.goal.unwrap_or(settings.goal);
+        settings.interval = self.interval.unwrap_or(settings.interval);
+        settings.max_utilization = self.max_utilization.unwrap_or(settings.max_utilization);
+        settings.max_overflow = self.max_overflow.unwrap_or(settings.max_overflow);
+        settings.threads_per_core = self.threads_per_core.unwrap_or(settings.threads_per_core);
+        settings.max_threads = self.max_threads;
+        settings
+    }
+}

@@ -1,3 +1,4 @@
 //! Logs, metrics and status.
 
+pub mod client;
 pub mod tuning;

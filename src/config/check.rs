@@ -1,0 +1,271 @@
+//! What parsing cannot check: ranges, keys that depend on each other, and the files named.
+
+use std::fmt::Display;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use super::file::ConfigError;
+use super::units::Size;
+use super::{Config, PoolConfig, Protocol, SinkKind, Type};
+use crate::decode::{MOST_DEPTH, MOST_FIELDS};
+
+type Checked = Result<(), ConfigError>;
+
+pub(super) fn values(config: &Config) -> Checked {
+    let root = At { config, path: Vec::new() };
+    root.require(!config.data_dir.as_os_str().is_empty(), "data_dir", "name a folder")?;
+    root.within("edge_threads", config.edge_threads, 1..=256)?;
+    limits(&root)?;
+    tuning(&root.at("tuning"))?;
+    pool(&root.at("demux"), &config.demux)?;
+    for (index, of) in config.types.iter().enumerate() {
+        one_type(&root.at("types"), of, &config.types[..index])?;
+    }
+    access(&root)?;
+    for (name, bridge) in &config.bridges {
+        let at = root.at("bridges").at(name);
+        bridge.endpoint().map_err(|usage| at.error("url", usage))?;
+        let usable = |topic: &String| {
+            !topic.is_empty() && topic.len() <= 1024 && !topic.contains(['{', '\0'])
+        };
+        let listed = !bridge.topics.is_empty() && bridge.topics.iter().all(usable);
+        at.require(listed, "topics", "list plain MQTT filters, as in [\"sensors/#\"]")?;
+        at.require(
+            bridge.password.is_none() || bridge.username.is_some(),
+            "password",
+            "add a `username`",
+        )?;
+    }
+    Ok(())
+}
+
+pub(super) fn files(config: &Config) -> Checked {
+    let root = At { config, path: Vec::new() };
+    for (protocol, listener) in config.listen.all() {
+        if let Some(tls) = &listener.tls {
+            crate::tls::server(tls)
+                .map_err(|cause| root.at("listen").at(protocol.name()).error("tls", cause))?;
+        }
+    }
+    for of in config.types.iter() {
+        crate::sink::configure(config, of)?;
+    }
+    Ok(())
+}
+
+fn limits(root: &At<'_>) -> Checked {
+    let (at, limits) = (root.at("limits"), &root.config.limits);
+    at.within("message_size", Some(limits.message_size), Size(64)..=Size::mib(255))?;
+    at.within("inflated_size", Some(limits.inflated_size), Size(64)..=Size::mib(1024))?;
+    at.within("nesting", Some(limits.nesting), 1..=MOST_DEPTH)?;
+    at.within("fields", Some(limits.fields), 1..=MOST_FIELDS)?;
+    at.within("connections", Some(limits.connections), 1..=10_000_000)?;
+    at.within("bytes_in_flight", Some(limits.bytes_in_flight), Size(1024)..=Size::mib(64 << 10))?;
+    at.require(!limits.idle_timeout.is_zero(), "idle_timeout", "must be above zero")?;
+    at.require(!limits.slow_timeout.is_zero(), "slow_timeout", "must be above zero")?;
+    let sizes = Size(64 << 10)..=Size::mib(1 << 30);
+    root.at("journal").within("max_size", Some(root.config.journal.max_size), sizes.clone())?;
+    root.at("dead_letters").within("max_size", Some(root.config.dead_letters.max_size), sizes)
+}
+
+fn tuning(at: &At<'_>) -> Checked {
+    let settings = at.config.tuning.settings();
+    let share = |value: f64| value > 0.0 && value < 1.0;
+    at.require(
+        share(settings.max_utilization),
+        "max_utilization",
+        "must be above 0 and below 1, as in 0.8",
+    )?;
+    at.require(
+        share(settings.max_overflow),
+        "max_overflow",
+        "must be above 0 and below 1, as in 1e-4",
+    )?;
+    let intervals = Duration::from_millis(10)..=Duration::from_secs(3600);
+    at.require(intervals.contains(&settings.interval), "interval", "must be from 10ms to 1h")?;
+    at.within("threads_per_core", Some(settings.threads_per_core), 1..=PoolConfig::MOST_THREADS)?;
+    let pools = at
+        .config
+        .types
+        .iter()
+        .flat_map(|of| [&of.handlers, &of.completion])
+        .chain([&at.config.demux]);
+    let least: usize = pools.map(|pool| pool.least().min(PoolConfig::MOST_THREADS)).sum();
+    let enough = settings.max_threads.is_none_or(|budget| budget >= least);
+    at.require(
+        enough,
+        "max_threads",
+        format!("the pools' minimums add up to {least}; raise it to that"),
+    )?;
+    at.within("max_threads", settings.max_threads, 1..=100_000)
+}
+
+fn pool(at: &At<'_>, pool: &PoolConfig) -> Checked {
+    for (key, value) in [
+        ("threads", pool.threads),
+        ("min_threads", pool.min_threads),
+        ("max_threads", pool.max_threads),
+    ] {
+        at.within(key, value, 1..=PoolConfig::MOST_THREADS)?;
+    }
+    let ranged = pool.min_threads.is_some() || pool.max_threads.is_some();
+    at.require(
+        pool.threads.is_none() || !ranged,
+        "threads",
+        "pins the pool; remove it, or `min_threads` and `max_threads`",
+    )?;
+    at.require(
+        pool.max_threads.is_none_or(|most| most >= pool.least()),
+        "max_threads",
+        "must be at least `min_threads`",
+    )?;
+    at.within("queue", pool.queue, 0..=1_000_000)
+}
+
+fn one_type(types: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
+    // The name becomes a file name, a URL path and a NATS subject.
+    let plain = of.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+    let usable =
+        plain && of.name.len() <= 64 && of.name.starts_with(|c: char| c.is_ascii_alphanumeric());
+    types.require(
+        usable,
+        &of.name,
+        "a name is up to 64 ASCII letters, digits, `_` and `-`, and starts with a letter or digit",
+    )?;
+    let distinct = earlier.iter().all(|other| !other.name.eq_ignore_ascii_case(&of.name));
+    types.require(distinct, &of.name, "differs from another type only in case; rename one")?;
+
+    let at = types.at(&of.name);
+    at.require(of.measurement.as_deref() != Some(""), "measurement", "cannot be empty")?;
+    at.at("batch").within("max_readings", Some(of.batch.max_readings), 1..=1_000_000)?;
+    at.at("duplicates").within(
+        "max_readings",
+        of.duplicates.map(|window| window.max_readings),
+        1..=100_000_000,
+    )?;
+    at.require(of.latency_target != Some(Duration::ZERO), "latency_target", "must be above zero")?;
+    pool(&at.at("handlers"), &of.handlers)?;
+    pool(&at.at("completion"), &of.completion)?;
+
+    let (sink, kind) = (at.at("sink"), of.sink.kind);
+    let one = !kind.has_one_writer() || of.completion.least() == 1;
+    at.require(
+        one,
+        "completion",
+        format!("a {} sink has one writer; remove the thread count", kind.name()),
+    )?;
+    let document: toml::Table = at.config.source.parse()?;
+    let given =
+        document.get("types").and_then(|types| types.get(&of.name)?.get("sink")?.as_table());
+    for key in given.into_iter().flat_map(toml::Table::keys).filter(|key| *key != "kind") {
+        let known = [&["kind"], kind.keys()].concat().join(", ");
+        let remedy = format!(
+            "a {} sink has no such key (it has: {known}); remove it or set `kind`",
+            kind.name()
+        );
+        sink.require(kind.keys().contains(&key.as_str()), key, remedy)?;
+    }
+    let addressed = of.sink.url.is_some() || !kind.keys().contains(&"url");
+    sink.require(addressed, "url", format!("a {} sink needs a `url`", kind.name()))?;
+    sink.require(of.sink.timeout != Some(Duration::ZERO), "timeout", "must be above zero")?;
+    sink.require(
+        of.sink.retention != Some(Duration::ZERO),
+        "retention",
+        "must be above zero; remove it to keep everything",
+    )?;
+    sink.within("max_files", of.sink.max_files, 1..=1_000_000)?;
+    sink.within("replicas", of.sink.replicas, 1..=5)?;
+    let file = |of: &Type| (of.sink.kind == SinkKind::Sqlite).then(|| at.config.sink_path(of));
+    let own = file(of).is_none() || earlier.iter().all(|other| file(other) != file(of));
+    sink.require(
+        own,
+        "path",
+        "another type writes this file; give each its own, so that neither waits for the other",
+    )
+}
+
+fn access(root: &At<'_>) -> Checked {
+    let Config { credentials, types, listen, .. } = root.config;
+    let no_such =
+        |name: &str| format!("there is no type {name:?}; the types are {}", types.names());
+    for (name, credential) in credentials {
+        let has_secret = credential.password.is_some() || credential.token.is_some();
+        root.at("credentials").require(has_secret, name, "give it a `password` or a `token`")?;
+        for allowed in credential.types.iter().flatten() {
+            root.at("credentials").at(name).require(
+                types.position(allowed).is_some(),
+                "types",
+                no_such(allowed),
+            )?;
+        }
+    }
+    let at = root.at("listen");
+    for (protocol, listener) in listen.all() {
+        let key = protocol.name();
+        let (guarded, remedy) = match protocol {
+            Protocol::Mqtt | Protocol::Http => {
+                (credentials.values().any(|c| c.writes()), "add a [credentials.NAME] table, or ")
+            }
+            Protocol::Admin => {
+                (credentials.values().any(|c| c.admin), "add a credential with `admin = true`, or ")
+            }
+            Protocol::Tcp => (false, "set `tls.client_ca`, or "),
+            Protocol::Udp => (false, ""),
+        };
+        let address = listener.address;
+        at.require(
+            guarded || !listener.is_exposed() || listener.allows_anonymous(),
+            key,
+            format!(
+                "{address} is beyond loopback and has no credentials; {remedy}write \
+                 {key} = {{ address = \"{address}\", allow_anonymous = true }}"
+            ),
+        )?;
+        at.require(
+            protocol != Protocol::Udp || listener.tls.is_none(),
+            key,
+            "UDP cannot have TLS; remove `tls`",
+        )?;
+        match (&listener.type_name, matches!(protocol, Protocol::Tcp | Protocol::Udp)) {
+            (Some(name), true) => at.require(types.position(name).is_some(), key, no_such(name))?,
+            (Some(_), false) => return Err(at.error(key, "only tcp and udp listeners take a `type`")),
+            (None, true) => at.require(
+                types.catch_all().is_some(),
+                key,
+                format!("every type has rules, so name one: {key} = {{ address = \"{address}\", type = \"{}\" }}", types[0].name),
+            )?,
+            (None, false) => {}
+        }
+    }
+    Ok(())
+}
+
+/// A table of the file.
+struct At<'a> {
+    config: &'a Config,
+    path: Vec<&'a str>,
+}
+
+impl<'a> At<'a> {
+    fn at(&self, key: &'a str) -> Self {
+        Self { config: self.config, path: [&self.path[..], &[key]].concat() }
+    }
+
+    fn error(&self, key: &str, remedy: impl Into<String>) -> ConfigError {
+        self.config.error(&[&self.path[..], &[key]].concat(), remedy)
+    }
+
+    fn require(&self, holds: bool, key: &str, remedy: impl Into<String>) -> Checked {
+        if holds { Ok(()) } else { Err(self.error(key, remedy)) }
+    }
+
+    fn within<T: PartialOrd + Display>(
+        &self,
+        key: &str,
+        value: Option<T>,
+        range: RangeInclusive<T>,
+    ) -> Checked {
+        let remedy = format!("must be from {} to {}", range.start(), range.end());
+        self.require(value.is_none_or(|value| range.contains(&value)), key, remedy)
+    }
+}

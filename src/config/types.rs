@@ -1,0 +1,271 @@
+//! The `[types.NAME]` tables, and the pool tables in them.
+
+use std::fmt;
+use std::ops::Deref;
+use std::time::Duration;
+
+use encoding_rs::Encoding;
+use jiff::tz::TimeZone;
+use rand::Rng;
+use serde::de::{MapAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+use super::topic::Filter;
+use super::units::{self, Parsed};
+use super::{Limits, NatsSource, SinkConfig};
+use crate::decode::{self, Format};
+use crate::reading::time::Precision;
+use crate::tune::Bounds;
+
+/// The types, in file order.
+#[derive(Debug, Clone)]
+pub struct Types(Vec<Type>);
+
+impl Types {
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.iter().position(|of| of.name == name)
+    }
+
+    pub fn for_topic(&self, topic: &str) -> Option<usize> {
+        self.iter().position(|of| {
+            of.takes_everything() || of.topics.iter().any(|filter| filter.matches(topic))
+        })
+    }
+
+    /// `database/retention-policy` also matches a rule for `database`.
+    pub fn for_database(&self, database: &str) -> Option<usize> {
+        let short = database.split_once('/').map_or(database, |(short, _)| short);
+        self.iter().position(|of| {
+            of.takes_everything()
+                || of.databases.iter().any(|name| name == database || name == short)
+        })
+    }
+
+    pub fn catch_all(&self) -> Option<usize> {
+        self.iter().position(Type::takes_everything)
+    }
+
+    pub fn names(&self) -> String {
+        self.iter().map(|of| of.name.as_str()).collect::<Vec<_>>().join(", ")
+    }
+}
+
+impl Default for Types {
+    fn default() -> Self {
+        Self(vec![Type { name: "default".into(), ..Type::default() }])
+    }
+}
+
+impl Deref for Types {
+    type Target = [Type];
+
+    fn deref(&self) -> &[Type] {
+        &self.0
+    }
+}
+
+impl<'de> Deserialize<'de> for Types {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        from.deserialize_map(Self(Vec::new()))
+    }
+}
+
+impl<'de> Visitor<'de> for Types {
+    type Value = Self;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("tables such as [types.climate]")
+    }
+
+    fn visit_map<A: MapAccess<'de>>(mut self, mut tables: A) -> Result<Self, A::Error> {
+        while let Some((name, table)) = tables.next_entry()? {
+            self.0.push(Type { name, ..table });
+        }
+        Ok(if self.0.is_empty() { Self::default() } else { self })
+    }
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Type {
+    #[serde(skip)]
+    pub name: String,
+    pub topics: Vec<Filter>,
+    pub databases: Vec<String>,
+    pub format: Format,
+    pub measurement: Option<String>,
+    pub measurement_key: Option<String>,
+    pub tag_keys: Vec<String>,
+    pub time_key: Option<String>,
+    #[serde(deserialize_with = "time_unit")]
+    pub time_unit: Option<Precision>,
+    #[serde(deserialize_with = "time_zone")]
+    pub time_zone: Option<TimeZone>,
+    #[serde(deserialize_with = "encoding")]
+    pub encoding: Option<&'static Encoding>,
+    pub duplicates: Option<Duplicates>,
+    #[serde(deserialize_with = "units::optional_duration")]
+    pub latency_target: Option<Duration>,
+    pub batch: Batch,
+    pub handlers: PoolConfig,
+    pub completion: PoolConfig,
+    pub sink: SinkConfig,
+    pub source: Option<NatsSource>,
+}
+
+impl Type {
+    fn takes_everything(&self) -> bool {
+        self.topics.is_empty() && self.databases.is_empty()
+    }
+
+    pub fn decoding(&self, limits: &Limits) -> decode::Options {
+        decode::Options {
+            format: self.format,
+            measurement: self.measurement.clone().unwrap_or_else(|| self.name.clone()),
+            measurement_key: self.measurement_key.clone(),
+            tag_keys: self.tag_keys.clone(),
+            time_key: self.time_key.clone(),
+            time_unit: self.time_unit,
+            time_zone: self.time_zone.clone(),
+            encoding: self.encoding,
+            limits: decode::Limits {
+                inflated_bytes: limits.inflated_size.bytes(),
+                depth: limits.nesting,
+                fields: limits.fields,
+            },
+        }
+    }
+
+    pub fn completion_bounds(&self) -> Bounds {
+        let bounds = self.completion.bounds();
+        if self.sink.kind.has_one_writer() { bounds.with_sink_limit(1) } else { bounds }
+    }
+}
+
+pub fn parse_time_zone(name: &str) -> Result<TimeZone, String> {
+    jiff::fmt::temporal::DateTimeParser::new().parse_time_zone(name).map_err(|_| {
+        format!(
+            "{name:?} is not a time zone; write \"UTC\", \"+01:00\" or a name like \"Europe/Paris\""
+        )
+    })
+}
+
+pub fn parse_encoding(name: &str) -> Result<&'static Encoding, String> {
+    Encoding::for_label_no_replacement(name.as_bytes()).ok_or_else(|| {
+        format!("{name:?} is not an encoding; write one like \"windows-1252\" or \"shift_jis\"")
+    })
+}
+
+fn time_unit<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Precision>, D::Error> {
+    from.deserialize_str(Parsed("a unit such as \"ms\"", str::parse)).map(Some)
+}
+
+fn time_zone<'de, D: Deserializer<'de>>(from: D) -> Result<Option<TimeZone>, D::Error> {
+    from.deserialize_str(Parsed("a zone such as \"Europe/Paris\"", parse_time_zone)).map(Some)
+}
+
+fn encoding<'de, D: Deserializer<'de>>(from: D) -> Result<Option<&'static Encoding>, D::Error> {
+    from.deserialize_str(Parsed("an encoding such as \"windows-1252\"", parse_encoding)).map(Some)
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Duplicates {
+    #[serde(deserialize_with = "units::duration")]
+    pub window: Duration,
+    pub max_readings: usize,
+}
+
+impl Default for Duplicates {
+    fn default() -> Self {
+        Self { window: Duration::from_secs(600), max_readings: 200_000 }
+    }
+}
+
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Batch {
+    pub max_readings: u32,
+    #[serde(deserialize_with = "units::duration")]
+    pub max_delay: Duration,
+}
+
+impl Batch {
+    /// Whether each message is its own job at every stage.
+    pub fn is_off(self) -> bool {
+        self.max_readings == 1
+    }
+}
+
+impl Default for Batch {
+    fn default() -> Self {
+        Self { max_readings: 5000, max_delay: Duration::from_millis(20) }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Handler,
+    Demux,
+    Completion,
+}
+
+#[derive(Debug, Clone, Default, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PoolConfig {
+    pub threads: Option<usize>,
+    pub min_threads: Option<usize>,
+    pub max_threads: Option<usize>,
+    pub queue: Option<usize>,
+    pub inject_delay: Option<Delay>,
+}
+
+impl PoolConfig {
+    pub const MOST_THREADS: usize = 4096;
+
+    pub fn least(&self) -> usize {
+        self.threads.or(self.min_threads).unwrap_or(1)
+    }
+
+    /// Without `max_threads`, only the thread budget caps a pool.
+    pub fn bounds(&self) -> Bounds {
+        Bounds::new(self.least(), self.threads.or(self.max_threads).unwrap_or(Self::MOST_THREADS))
+    }
+
+    pub fn queue(&self, stage: Stage) -> usize {
+        self.queue.unwrap_or(match stage {
+            Stage::Handler => 256,
+            Stage::Demux => 1024,
+            Stage::Completion => 64,
+        })
+    }
+}
+
+/// Service time added to every job, to rehearse a slower system.
+#[derive(Debug, Clone, Copy, PartialEq, Deserialize)]
+#[serde(try_from = "String")]
+pub enum Delay {
+    Exponential(Duration),
+    Fixed(Duration),
+}
+
+impl Delay {
+    pub fn sample(self, random: &mut impl Rng) -> Duration {
+        match self {
+            Self::Exponential(mean) => mean.mul_f64(random.sample(rand_distr::Exp1)),
+            Self::Fixed(delay) => delay,
+        }
+    }
+}
+
+impl TryFrom<String> for Delay {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        match text.split_once(':') {
+            Some(("exp", mean)) => units::parse_duration(mean).map(Self::Exponential),
+            Some(("fixed", delay)) => units::parse_duration(delay).map(Self::Fixed),
+            _ => Err(format!("{text:?} is not a delay; write \"exp:5ms\" or \"fixed:5ms\"")),
+        }
+    }
+}

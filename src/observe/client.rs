@@ -1,0 +1,49 @@
+//! Reads a running daemon's status.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, bail};
+use serde::de::DeserializeOwned;
+
+pub const DEFAULT_URL: &str = "http://127.0.0.1:9464";
+
+/// What an admin port may ask for.
+#[derive(Debug, Clone, Default, clap::Args)]
+pub struct AdminAccess {
+    /// The token of a credential with `admin = true`
+    #[arg(long, env = "TANDEMD_ADMIN_TOKEN", hide_env_values = true, value_name = "TOKEN")]
+    pub admin_token: Option<String>,
+    /// The authority that signed the admin port's certificate
+    #[arg(long, value_name = "FILE")]
+    pub admin_ca: Option<PathBuf>,
+}
+
+impl AdminAccess {
+    /// Fetches `/api/status` from the admin port at `url`.
+    pub fn status<T: DeserializeOwned>(&self, url: &str) -> anyhow::Result<T> {
+        let base = url.trim_end_matches('/').trim_end_matches("/api/status");
+        let scheme = if base.contains("://") { "" } else { "http://" };
+        let url: ureq::http::Uri = format!("{scheme}{base}/api/status")
+            .parse()
+            .with_context(|| format!("write the address as {DEFAULT_URL}"))?;
+        // The URL itself may hold a password.
+        let place = url.authority().and_then(|at| at.as_str().rsplit('@').next()).unwrap_or("");
+        let client =
+            crate::tls::http_client(&url, self.admin_ca.as_deref(), Duration::from_secs(10));
+        let mut request = client.map_err(anyhow::Error::msg)?.new_agent().get(&url);
+        if let Some(token) = &self.admin_token {
+            request = request.header("authorization", format!("Bearer {token}"));
+        }
+        let mut response = request
+            .call()
+            .with_context(|| format!("cannot reach {place}; is the daemon running there?"))?;
+        match response.status().as_u16() {
+            200 => {}
+            401 | 403 => bail!("{place} wants an admin's token; set TANDEMD_ADMIN_TOKEN"),
+            other => bail!("{place} answered HTTP {other}; is it tandemd's admin port?"),
+        }
+        serde_json::from_slice(&response.body_mut().read_to_vec()?)
+            .with_context(|| format!("{place} did not answer with tandemd's status"))
+    }
+}

@@ -1,0 +1,229 @@
+//! POSTs each batch: line protocol for InfluxDB and VictoriaMetrics, or JSON for a webhook.
+
+use std::io::{Read, Write};
+use std::time::Duration;
+
+use base64::Engine;
+use flate2::write::GzEncoder;
+use ureq::http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
+
+use super::{Run, Sink, SinkError, Writer};
+use crate::config::{TextFormat, Type};
+use crate::reading::render;
+
+const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
+const MOST_ANSWER_BYTES: u64 = 64 << 10;
+
+#[derive(Clone)]
+pub struct Http {
+    type_name: String,
+    url: Uri,
+    headers: HeaderMap,
+    format: TextFormat,
+    gzip: bool,
+    multiline_strings: bool,
+    client: ureq::config::Config,
+    /// What a server's answer must not carry into a log.
+    secrets: Vec<String>,
+}
+
+impl Http {
+    pub fn new(of: &Type) -> Result<Self, String> {
+        let sink = &of.sink;
+        let url: Uri = (sink.url()?.parse().ok())
+            .filter(|url: &Uri| {
+                matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some()
+            })
+            .ok_or("the `url` must be like \"http://127.0.0.1:8428/write\"")?;
+        let format = sink.format.unwrap_or(TextFormat::Line);
+        let mut secrets = Vec::new();
+        for (key, value) in form_urlencoded::parse(url.query().unwrap_or_default().as_bytes()) {
+            if key == "precision" && format == TextFormat::Line && !matches!(&*value, "n" | "ns") {
+                return Err(
+                    "times are sent in nanoseconds; remove `precision` from the `url`".into()
+                );
+            } else if !matches!(&*key, "db" | "rp" | "bucket" | "org" | "precision" | "u") {
+                secrets.push(value.into_owned());
+            }
+        }
+
+        let mut headers = HeaderMap::new();
+        let content = if format == TextFormat::Json {
+            "application/json"
+        } else {
+            "text/plain; charset=utf-8"
+        };
+        headers.insert(header::CONTENT_TYPE, HeaderValue::from_static(content));
+        if sink.gzip {
+            headers.insert(header::CONTENT_ENCODING, HeaderValue::from_static("gzip"));
+        }
+        let mut set = |name: &str, value: String| {
+            let header: HeaderName =
+                name.parse().map_err(|_| format!("{name:?} is not a header's name"))?;
+            headers.insert(
+                header,
+                value.parse().map_err(|_| format!("the header {name} has a control character"))?,
+            );
+            secrets.extend(value.rsplit(' ').next().map(String::from));
+            Ok::<_, String>(())
+        };
+        if let Some((login, _)) =
+            url.authority().and_then(|authority| authority.as_str().rsplit_once('@'))
+        {
+            set(
+                "authorization",
+                format!(
+                    "Basic {}",
+                    base64::engine::general_purpose::STANDARD.encode(unescape(login))
+                ),
+            )?;
+        }
+        for (name, secret) in &sink.headers {
+            set(name, secret.read().map_err(|cause| format!("the header {name:?}: {cause}"))?)?;
+        }
+        secrets.retain(|secret| secret.len() >= 4);
+
+        let client = crate::tls::http_client(&url, sink.ca_file.as_deref(), sink.timeout())?;
+        let (gzip, multiline_strings) = (sink.gzip, sink.multiline_strings);
+        Ok(Self {
+            type_name: of.name.clone(),
+            url,
+            headers,
+            format,
+            gzip,
+            multiline_strings,
+            client,
+            secrets,
+        })
+    }
+
+    fn body(&self, runs: &[Run<'_>]) -> Result<Vec<u8>, SinkError> {
+        let mut body = Vec::with_capacity(runs.iter().map(|run| run.bytes.len() * 3 / 2).sum());
+        for reading in runs.iter().flat_map(Run::readings) {
+            if self.format == TextFormat::Json {
+                body.push(if body.is_empty() { b'[' } else { b',' });
+                render::json(&mut body, &self.type_name, reading);
+            } else {
+                render::line(&mut body, reading, self.multiline_strings)
+                    .map_err(SinkError::never)?;
+                body.push(b'\n');
+            }
+        }
+        if self.format == TextFormat::Json {
+            body.push(b']');
+        }
+        if !self.gzip {
+            return Ok(body);
+        }
+        let mut encoder = GzEncoder::new(Vec::new(), flate2::Compression::fast());
+        encoder.write_all(&body).and_then(|()| encoder.finish()).map_err(SinkError::retry)
+    }
+
+    fn redact(&self, text: String) -> String {
+        self.secrets
+            .iter()
+            .fold(text, |text, secret| text.replace(secret, "<secret>"))
+            .chars()
+            .take(400)
+            .collect()
+    }
+}
+
+/// Undoes a URL's percent-encoding.
+pub fn unescape(text: &str) -> String {
+    // The form parser would read these three as syntax.
+    let guarded = text.replace('+', "%2B").replace('&', "%26").replace('=', "%3D");
+    form_urlencoded::parse(guarded.as_bytes()).map(|(text, _)| text).collect()
+}
+
+impl Sink for Http {
+    fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
+        Ok(Box::new(Connection { agent: self.client.new_agent(), sink: self.clone() }))
+    }
+}
+
+struct Connection {
+    agent: ureq::Agent,
+    sink: Http,
+}
+
+impl Writer for Connection {
+    fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
+        let sink = &self.sink;
+        let mut request = self.agent.post(&sink.url);
+        for (name, value) in &sink.headers {
+            request = request.header(name, value);
+        }
+        let mut response =
+            request.send(&sink.body(runs)?[..]).map_err(|error| {
+                SinkError::retry(sink.redact(format!(
+                    "cannot reach {}: {error}",
+                    sink.url.host().unwrap_or_default()
+                )))
+            })?;
+        // The status is the verdict. The body is read to free the connection, and for its reason.
+        let mut answer = Vec::new();
+        let _ = response.body_mut().as_reader().take(MOST_ANSWER_BYTES).read_to_end(&mut answer);
+        let status = response.status();
+        if status.is_success() {
+            return Ok(());
+        }
+        let answer = String::from_utf8_lossy(&answer);
+        let cause = sink.redact(format!("HTTP {status}: {}", answer.trim()));
+        Err(if blames_the_readings(status.as_u16(), &answer) {
+            SinkError::Never { cause }
+        } else {
+            let after =
+                response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok());
+            SinkError::Retry {
+                cause,
+                after: after.and_then(|after| retry_after(after, jiff::Timestamp::now())),
+            }
+        })
+    }
+}
+
+fn blames_the_readings(status: u16, answer: &str) -> bool {
+    // These servers answer 400 to a wrong URL too, which is the operator's to fix.
+    const MISADDRESSED: [&str; 6] = [
+        "database is required",
+        "bucket required",
+        "provide either orgID or org",
+        "unsupported path requested",
+        "request to an HTTPS server",
+        "sent to HTTPS port",
+    ];
+    matches!(status, 400 | 413 | 422) && !MISADDRESSED.iter().any(|sign| answer.contains(sign))
+}
+
+fn retry_after(value: &str, now: jiff::Timestamp) -> Option<Duration> {
+    let wait = match value.trim().parse() {
+        Ok(seconds) => Duration::from_secs(seconds),
+        Err(_) => jiff::fmt::rfc2822::parse(value)
+            .ok()?
+            .timestamp()
+            .duration_since(now)
+            .try_into()
+            .ok()?,
+    };
+    Some(wait.min(LONGEST_RETRY_AFTER))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn retry_after_is_seconds_or_a_date() {
+        let now = "2026-01-01T00:00:00Z".parse().unwrap();
+        assert_eq!(retry_after("7", now), Some(Duration::from_secs(7)));
+        assert_eq!(retry_after("Thu, 01 Jan 2026 00:00:09 GMT", now), Some(Duration::from_secs(9)));
+        assert_eq!(retry_after("99999999", now), Some(LONGEST_RETRY_AFTER));
+        assert_eq!(retry_after("Wed, 31 Dec 2025 00:00:00 GMT", now), None);
+    }
+
+    #[test]
+    fn a_login_is_unescaped() {
+        assert_eq!(unescape("me:p%40ss+w=rd&"), "me:p@ss+w=rd&");
+    }
+}

@@ -1,0 +1,150 @@
+//! The embedded sink: one SQLite file for each type.
+//!
+//! Rows are clustered by time and have no other index. New readings land at the end of the one
+//! tree, whatever the number of series, and a time range is one contiguous scan.
+
+mod export;
+mod insert;
+
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use anyhow::Context;
+use parking_lot::{Mutex, MutexGuard};
+
+pub use export::export;
+
+use super::{Run, Sink, SinkError, Writer};
+use crate::config::Type;
+use crate::database::{OpenError, Schema};
+use crate::reading::time;
+use insert::Database;
+
+const SCHEMA: Schema = Schema {
+    application_id: i32::from_be_bytes(*b"tndR"),
+    version: 1,
+    sql: "
+CREATE VIEW readings AS
+  SELECT strftime('%Y-%m-%d %H:%M:%f', time / 1e9, 'unixepoch') AS utc, time, measurement, tags, fields
+  FROM points CROSS JOIN series ON series.id = points.series;
+CREATE TABLE series (
+  id          INTEGER PRIMARY KEY,
+  measurement TEXT NOT NULL,
+  tags        TEXT NOT NULL, -- JSON
+  UNIQUE (measurement, tags)
+);
+CREATE TABLE points (
+  time     INTEGER NOT NULL, -- nanoseconds since 1970 UTC
+  origin   INTEGER NOT NULL, -- checkpoints.id
+  sequence INTEGER NOT NULL, -- with origin, the reading's identity
+  series   INTEGER NOT NULL, -- series.id
+  fields   TEXT NOT NULL,    -- JSON; a float has a point or an exponent, an integer has neither
+  unsigned TEXT,             -- JSON array: the keys of the integers that are unsigned
+  PRIMARY KEY (time, origin, sequence)
+) WITHOUT ROWID;
+CREATE TABLE checkpoints (
+  id     INTEGER PRIMARY KEY,
+  origin INTEGER NOT NULL UNIQUE, -- one run of one journal
+  first  INTEGER NOT NULL,        -- its sequence numbers from first to before next are stored
+  next   INTEGER NOT NULL
+);",
+};
+
+/// Rows deleted in one transaction, so that new readings never wait long.
+const EXPIRE_AT_ONCE: usize = 10_000;
+
+#[derive(Clone)]
+pub struct Sqlite(Arc<Shared>);
+
+struct Shared {
+    type_name: String,
+    path: PathBuf,
+    retention: Option<Duration>,
+    database: Mutex<Option<Database>>,
+}
+
+impl Sqlite {
+    pub fn new(path: PathBuf, of: &Type) -> Self {
+        Self(Arc::new(Shared {
+            type_name: of.name.clone(),
+            path,
+            retention: of.sink.retention,
+            database: Mutex::default(),
+        }))
+    }
+}
+
+impl Shared {
+    /// After an error the database is opened afresh, since its caches may be ahead of the file.
+    fn with<T>(
+        &self,
+        action: impl FnOnce(&mut Database) -> rusqlite::Result<T>,
+    ) -> Result<T, OpenError> {
+        let mut slot = self.database.lock();
+        // If the file was deleted or moved, writing on would lose readings in silence.
+        let mut database = match slot.take().filter(|_| self.path.exists()) {
+            Some(database) => database,
+            None => Database::new(SCHEMA.create(&self.path)?),
+        };
+        let result = action(&mut database)?;
+        *slot = Some(database);
+        MutexGuard::unlock_fair(slot);
+        Ok(result)
+    }
+}
+
+impl Sink for Sqlite {
+    fn start(&self) -> anyhow::Result<()> {
+        let context = || format!("cannot open {}", self.0.path.display());
+        if let Some(folder) = self.0.path.parent().filter(|folder| !folder.as_os_str().is_empty()) {
+            crate::journal::storage::create_durably(folder).with_context(context)?;
+        }
+        match self.0.with(|_| Ok(())) {
+            Err(error) if !error.is_passing() => return Err(error).with_context(context),
+            _ => {}
+        }
+        if let Some(retention) = self.0.retention {
+            let shared = Arc::downgrade(&self.0);
+            std::thread::Builder::new()
+                .name("retention".into())
+                .spawn(move || expire(&shared, retention))?;
+        }
+        Ok(())
+    }
+
+    fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
+        Ok(Box::new(self.clone()))
+    }
+}
+
+impl Writer for Sqlite {
+    fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
+        self.0.with(|database| database.insert(runs)).map_err(|error| match error {
+            // Only a trigger or an index of the user's can refuse a row.
+            OpenError::Sqlite(error)
+                if error.sqlite_error_code() == Some(rusqlite::ErrorCode::ConstraintViolation) =>
+            {
+                SinkError::never(error)
+            }
+            error => SinkError::retry(format!("{}: {error}", self.0.path.display())),
+        })
+    }
+}
+
+fn expire(shared: &Weak<Shared>, retention: Duration) {
+    while let Some(shared) = shared.upgrade() {
+        let cutoff = time::now().saturating_sub(retention.as_nanos() as i64);
+        match shared.with(|database| database.delete_before(cutoff, EXPIRE_AT_ONCE)) {
+            Ok(EXPIRE_AT_ONCE) => continue,
+            Ok(_) => {}
+            Err(error) => tracing::warn!(
+                r#type = shared.type_name,
+                cause = error.to_string(),
+                "retention failed"
+            ),
+        }
+        drop(shared);
+        std::thread::sleep((retention / 10).clamp(Duration::from_secs(1), Duration::from_secs(60)));
+    }
+}
