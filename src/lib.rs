@@ -28,6 +28,8 @@ pub mod observe;
 #[doc(hidden)]
 pub mod plan;
 #[doc(hidden)]
+pub mod plot;
+#[doc(hidden)]
 pub mod reading;
 #[doc(hidden)]
 pub mod sim;
@@ -37,3 +39,5 @@ pub mod sink;
 pub mod text;
 #[doc(hidden)]
 pub mod tls;
+#[doc(hidden)]
+pub mod trace;
