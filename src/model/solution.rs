@@ -89,11 +89,15 @@ impl Solution {
     /// The response time that a share `q` of jobs stay within. Service that is not exponential is
     /// given a shape that has its mean and variability.
     pub fn response_quantile(&self, q: f64) -> f64 {
-        let beyond = |time| match self.wait.decay() {
+        invert(|time| self.response_tail(time), share_beyond(q), self.mean_response)
+    }
+
+    /// The share of responses slower than `time`.
+    pub(crate) fn response_tail(&self, time: f64) -> f64 {
+        match self.wait.decay() {
             Some(decay) => self.response_beyond(time, decay),
             None => self.service.add_to(|time| self.wait.beyond(time), time),
-        };
-        invert(beyond, share_beyond(q), self.mean_response)
+        }
     }
 
     /// The share of responses slower than `time`, at once. It treats the wait as exponential,
