@@ -1,0 +1,125 @@
+//! A non-blocking socket: TCP, TLS or UDP.
+
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+
+use mio::net::{TcpStream, UdpSocket};
+use mio::{Interest, Registry, Token};
+use rustls::ClientConnection;
+
+use crate::target::{Protocol, Target};
+
+pub enum Stream {
+    Tcp(TcpStream),
+    Tls(TcpStream, Box<ClientConnection>),
+    Udp(UdpSocket),
+}
+
+/// Turns "would block" into `None`.
+pub fn ready<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::WouldBlock => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+impl Stream {
+    pub fn open(target: &Target, registry: &Registry, token: Token) -> io::Result<Self> {
+        let interest = Interest::READABLE | Interest::WRITABLE;
+        if target.protocol == Protocol::Udp {
+            let any: SocketAddr = match target.address {
+                SocketAddr::V4(_) => (Ipv4Addr::UNSPECIFIED, 0).into(),
+                SocketAddr::V6(_) => (Ipv6Addr::UNSPECIFIED, 0).into(),
+            };
+            let mut socket = UdpSocket::bind(any)?;
+            socket.connect(target.address)?;
+            registry.register(&mut socket, token, interest)?;
+            return Ok(Self::Udp(socket));
+        }
+        let mut socket = TcpStream::connect(target.address)?;
+        socket.set_nodelay(true)?;
+        registry.register(&mut socket, token, interest)?;
+        let Some((config, name)) = &target.tls else { return Ok(Self::Tcp(socket)) };
+        let session = ClientConnection::new(config.clone(), name.clone());
+        Ok(Self::Tls(socket, Box::new(session.map_err(io::Error::other)?)))
+    }
+
+    /// Whether the server has taken the connection, which is then at least ready for TLS.
+    pub fn is_connected(&self) -> io::Result<bool> {
+        let (Self::Tcp(socket) | Self::Tls(socket, _)) = self else { return Ok(true) };
+        if let Some(error) = socket.take_error()? {
+            return Err(error);
+        }
+        let Ok(peer) = socket.peer_addr() else { return Ok(false) };
+        // While nothing listens on a local port, the kernel may pick it for our own end.
+        if peer == socket.local_addr()? {
+            Err(ErrorKind::ConnectionRefused.into())
+        } else {
+            Ok(true)
+        }
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        matches!(self, Self::Tls(_, session) if session.is_handshaking())
+    }
+
+    /// Whether a read that did not fill its buffer has emptied the socket.
+    pub fn short_read_drains(&self) -> bool {
+        matches!(self, Self::Tcp(_))
+    }
+
+    pub fn read(&mut self, buffer: &mut [u8]) -> io::Result<Option<usize>> {
+        match self {
+            Self::Tcp(socket) => ready(socket.read(buffer)),
+            Self::Udp(socket) => ready(socket.recv(buffer)),
+            Self::Tls(socket, session) => loop {
+                match session.reader().read(buffer) {
+                    Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                    Err(error) if error.kind() == ErrorKind::UnexpectedEof => return Ok(Some(0)),
+                    other => return other.map(Some),
+                }
+                if ready(session.read_tls(socket))?.is_none() {
+                    return Ok(None);
+                }
+                session
+                    .process_new_packets()
+                    .map_err(|error| io::Error::other(format!("TLS: {error}")))?;
+            },
+        }
+    }
+
+    /// Takes some of `bytes`. For UDP they are one datagram.
+    pub fn write(&mut self, bytes: &[u8]) -> io::Result<Option<usize>> {
+        if !self.flush()? {
+            return Ok(None);
+        }
+        match self {
+            Self::Tcp(socket) => ready(socket.write(bytes)),
+            Self::Udp(socket) => ready(socket.send(bytes)),
+            Self::Tls(_, session) => Ok(Some(session.writer().write(bytes)?).filter(|n| *n > 0)),
+        }
+    }
+
+    /// Whether all that was taken has reached the kernel.
+    pub fn flush(&mut self) -> io::Result<bool> {
+        while let Self::Tls(socket, session) = self
+            && session.wants_write()
+        {
+            if ready(session.write_tls(socket))?.is_none() {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    /// Ends the stream in good order, as far as that takes no waiting.
+    pub fn close(mut self, farewell: &[u8]) {
+        if !farewell.is_empty() {
+            let _ = self.write(farewell);
+        }
+        if let Self::Tls(_, session) = &mut self {
+            session.send_close_notify();
+        }
+        let _ = self.flush();
+    }
+}
