@@ -40,3 +40,26 @@ pub(crate) fn share(claims: &[Claim], budget: usize) -> Vec<usize> {
     }
     sizes
 }
+
+/// Whether `shares` are enough better than the `present` sizes to be more than noise.
+pub(crate) fn is_worth_moving(claims: &[Claim], present: &[usize], shares: &[usize]) -> bool {
+    let pools = || 0..claims.len();
+    let allowed = |pool: usize| (claims[pool].least..=claims[pool].wanted).contains(&present[pool]);
+    if !pools().all(allowed) || present.iter().sum::<usize>() != shares.iter().sum::<usize>() {
+        return true;
+    }
+    let held = |sizes: &[usize], owner| -> usize {
+        pools().filter(|&pool| claims[pool].owner == owner).map(|pool| sizes[pool]).sum()
+    };
+    let busiest = |sizes: &[usize]| {
+        let moved = pools().filter(|&pool| present[pool] != shares[pool]);
+        moved.map(|pool| claims[pool].load / sizes[pool] as f64).fold(0.0, f64::max)
+    };
+    let wronged = |pool: usize| {
+        let owner = claims[pool].owner;
+        let (has, due) = (held(present, owner), held(shares, owner));
+        has < due && (shares[pool] == claims[pool].wanted || has + 1 < due)
+    };
+    busiest(present) > 1.1 * busiest(shares)
+        || pools().filter(|&pool| shares[pool] > present[pool]).any(wronged)
+}

@@ -23,7 +23,6 @@ pub mod planning;
 mod queue;
 pub(crate) mod search;
 mod series;
-#[allow(dead_code)]
 mod solution;
 mod station;
 mod tandem;
@@ -32,7 +31,6 @@ mod transient;
 pub use optimizer::{Capacity, Step};
 pub use queue::{MAX_THREADS, ModelError, Queue};
 pub use solution::Solution;
-#[allow(unused_imports)]
 pub(crate) use station::TARGET_QUANTILE;
 pub use station::{Constraint, Constraints, Station};
 pub use tandem::{Plan, PoolPlan, Stage, Tandem, TypeLoad};

@@ -1,10 +1,10 @@
 //! A thread pool that measures itself and resizes while it runs.
 //!
 //! A job is admitted while fewer than `threads + queue` are in the pool. A resize never
-//! interrupts, drops or repeats one: a surplus thread leaves between jobs.
+//! interrupts, drops or repeats one: a surplus thread leaves between jobs. An [`Agent`] chooses the
+//! sizes.
 
-#![allow(dead_code)]
-
+mod agent;
 mod context;
 mod meter;
 mod shared;
@@ -17,9 +17,13 @@ use std::time::Instant;
 
 use crossbeam_channel::Sender;
 
+pub use agent::{Agent, AgentBuilder};
 pub use context::JobContext;
+pub(crate) use meter::Times;
 use shared::{Refusal, Shared};
 use worker::Queued;
+
+use crate::tune::Sample;
 
 /// Named threads that take jobs of type `J` from one bounded queue.
 ///
@@ -213,6 +217,19 @@ impl PoolHandle {
     /// What the pool has counted since it started.
     pub fn totals(&self) -> Totals {
         self.shared.meter.totals()
+    }
+
+    /// Every wait and every service time since the pool started.
+    pub(crate) fn times(&self) -> (Times, Times) {
+        self.shared.meter.times()
+    }
+
+    /// Ends an interval.
+    fn sample(&self) -> Sample {
+        let mut sample = self.shared.meter.sample();
+        (sample.threads, sample.queue_length) = (self.threads(), self.queue_len());
+        sample.queue_capacity = self.shared.places;
+        sample
     }
 }
 

@@ -1,9 +1,50 @@
-//! The controller.
+//! Turns measurements into pool sizes, with a reason for each. Nothing here does I/O or reads a
+//! clock.
+//!
+//! For each pool, the [`Controller`] estimates an arrival rate λ and a service time s from the
+//! samples since the last change, and asks a queueing model for the fewest threads that meet the
+//! constraints. It grows to that size at once. It shrinks only to the size for λs plus three
+//! standard errors, so noise cannot move a pool both ways. Growth stops at the pool's bounds, at
+//! what the cores can run, at what the sink serves at once, and at the pool's share of the budget.
+//!
+//! ```
+//! use std::time::Duration;
+//! use tandemd::tune::{Bounds, Controller, PoolSpec, Sample, Settings};
+//!
+//! let pools = vec![PoolSpec::handler("web", Bounds::new(1, 64))];
+//! let mut controller = Controller::new(Settings::default(), pools, 2.0);
+//!
+//! // In one second, 1,000 jobs came to one thread, which finished 200 of them.
+//! let mut sample = Sample::default();
+//! (sample.threads, sample.queue_capacity, sample.arrivals, sample.busy) = (1, 1000, 1000, 1.0);
+//! (0..200).for_each(|_| sample.service.record(0.005));
+//! let decisions = controller.step(Duration::from_secs(1), &[sample]);
+//! println!("{}", decisions[0].sentence);
+//! assert_eq!(controller.sizes(), [7]);
+//! ```
 
-#![allow(dead_code)]
-
+mod arrivals;
+mod capacity;
+mod controller;
+mod damper;
+mod decision;
+mod display;
+mod estimator;
+mod governor;
+mod knee;
+mod models;
+mod replay;
+mod report;
 mod sample;
 mod settings;
+mod summary;
+mod window;
 
+pub use controller::Controller;
+pub use decision::{Decision, Reason};
+pub use models::Model;
+pub use report::{
+    LatencyReport, LatencyState, Measured, ModelErrors, PoolReport, Predicted, Report,
+};
 pub use sample::{Moments, Sample};
-pub use settings::{Bounds, Goal, Settings};
+pub use settings::{Bounds, Goal, PoolSpec, Settings};

@@ -4,6 +4,8 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use crate::model::{Constraints, MAX_THREADS, Stage};
+
 /// What the sizes are chosen for.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -51,6 +53,24 @@ impl Default for Settings {
     }
 }
 
+impl Settings {
+    /// The constraints on a machine with `cores`. A value out of range is moved into it.
+    pub(super) fn constraints(&self, cores: f64) -> Constraints {
+        let share = |value: f64, least: f64| if value > least { value.min(1.0) } else { least };
+        let by_cores = (cores * self.threads_per_core as f64).ceil() as usize;
+        let budget = self.max_threads.unwrap_or(by_cores).max(1);
+        Constraints::new(
+            share(self.max_utilization, 1e-3),
+            share(self.max_overflow, 1e-300),
+            Some(budget),
+        )
+    }
+
+    pub(crate) fn period(&self) -> Duration {
+        self.interval.clamp(Duration::from_millis(1), Duration::from_secs(86_400))
+    }
+}
+
 /// The sizes that one pool may take.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Bounds {
@@ -62,13 +82,65 @@ pub struct Bounds {
 impl Bounds {
     /// From `least` to `most` threads. Equal values pin the pool.
     pub fn new(least: usize, most: usize) -> Self {
-        let least = least.max(1);
-        Self { least, most: most.max(least), sink_limit: None }
+        let least = least.clamp(1, MAX_THREADS);
+        Self { least, most: most.clamp(least, MAX_THREADS), sink_limit: None }
     }
 
     /// Says that the pool's sink serves only this many jobs at once.
     #[must_use]
     pub fn with_sink_limit(self, jobs: usize) -> Self {
         Self { sink_limit: Some(jobs.max(1)), ..self }
+    }
+}
+
+/// One pool, as the controller knows it before any measurement.
+///
+/// A type's handlers feed the demultiplexer, which feeds the completion pool of the same name. Any
+/// stage may be missing: a server with one pool describes it as a handler.
+#[derive(Debug, Clone, PartialEq)]
+pub struct PoolSpec {
+    pub(crate) stage: Stage,
+    pub(crate) type_name: Option<String>,
+    pub(crate) bounds: Bounds,
+    pub(crate) latency_target: Option<Duration>,
+    pub(crate) batch_delay: Duration,
+}
+
+impl PoolSpec {
+    /// A first stage. Its senders may be held back while it is busy.
+    pub fn handler(type_name: &str, bounds: Bounds) -> Self {
+        Self::new(Stage::Handler, Some(type_name), bounds)
+    }
+
+    /// The stage that all types share.
+    pub fn demux(bounds: Bounds) -> Self {
+        Self::new(Stage::Demux, None, bounds)
+    }
+
+    /// A last stage.
+    pub fn completion(type_name: &str, bounds: Bounds) -> Self {
+        Self::new(Stage::Completion, Some(type_name), bounds)
+    }
+
+    /// Bounds the batching delay plus the 99th percentile of the pool's response time.
+    #[must_use]
+    pub fn with_latency_target(self, target: impl Into<Option<Duration>>) -> Self {
+        Self { latency_target: target.into(), ..self }
+    }
+
+    /// The longest that work waits for its batch to close, before it reaches the pool.
+    #[must_use]
+    pub fn with_batch_delay(self, batch_delay: Duration) -> Self {
+        Self { batch_delay, ..self }
+    }
+
+    pub(crate) fn new(stage: Stage, type_name: Option<&str>, bounds: Bounds) -> Self {
+        let type_name = type_name.map(String::from);
+        Self { stage, type_name, bounds, latency_target: None, batch_delay: Duration::ZERO }
+    }
+
+    /// What the latency target leaves for the pool's own response, in seconds.
+    pub(crate) fn latency(&self) -> Option<f64> {
+        Some(self.latency_target?.saturating_sub(self.batch_delay).as_secs_f64())
     }
 }

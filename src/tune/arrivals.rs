@@ -1,0 +1,123 @@
+//! The rate and the burstiness of one pool's arrivals.
+//!
+//! One burst cannot be told from a step in the load, so it counts as a step. Traffic is bursty
+//! once uneven gaps have come back a third time.
+
+use std::collections::VecDeque;
+
+use super::Moments;
+use super::window::{Tally, Window, ratio, sane};
+
+/// Gaps kept for a replay.
+const HISTORY: usize = 16_384;
+/// Gaps that give one reading of the variability, and the readings kept.
+const BLOCK: f64 = 100.0;
+const BLOCKS: usize = 24;
+/// The most uneven blocks are put down to steps.
+const STEPS: usize = 2;
+/// Variabilities at which traffic becomes bursty, and stops being so.
+const BURSTY_ABOVE: f64 = 2.0;
+const SMOOTH_BELOW: f64 = 1.5;
+
+#[derive(Debug, Clone)]
+pub(super) struct Arrivals {
+    window: Window,
+    /// The squared coefficient of variation of the gaps.
+    pub variability: f64,
+    pub bursty: bool,
+    /// The latest gaps, oldest first.
+    pub history: VecDeque<f32>,
+    block: Moments,
+    blocks: VecDeque<f64>,
+}
+
+impl Arrivals {
+    pub fn new() -> Self {
+        Self {
+            window: Window::default(),
+            variability: 1.0,
+            bursty: false,
+            history: VecDeque::new(),
+            block: Moments::default(),
+            blocks: VecDeque::new(),
+        }
+    }
+
+    /// Takes one sample. True if the rate has changed.
+    pub fn observe(&mut self, tally: Tally, gaps: &[f32], span: f64) -> bool {
+        self.note_gaps(&tally, gaps);
+        self.window.push(tally, span, |tally| tally.arrivals);
+        let dispersion = self.dispersion();
+        let changed = self.window.cut_at_change(|older, newer| {
+            // The square root of a count has the same variance at any rate.
+            let root = |tally: &Tally| ratio(tally.arrivals, tally.seconds).sqrt();
+            let variance = dispersion / 4.0 * (1.0 / older.seconds + 1.0 / newer.seconds);
+            (root(older) - root(newer)).abs() / variance.sqrt()
+        });
+        // A lull between bursts looks like a fall in the load, until it has lasted.
+        let total = self.window.total;
+        if total.seconds >= span / 4.0 {
+            let stale = self.history.len().saturating_sub(total.arrivals as usize);
+            self.history.drain(..stale);
+        }
+        if self.history.is_empty() {
+            self.history = VecDeque::new();
+        }
+        changed.is_some()
+    }
+
+    /// Jobs a second since the last change.
+    pub fn rate(&self) -> f64 {
+        ratio(self.window.total.arrivals, self.window.total.seconds)
+    }
+
+    /// The relative standard error of the rate.
+    pub fn error(&self) -> f64 {
+        (self.dispersion() / self.window.total.arrivals.max(1.0)).sqrt()
+    }
+
+    /// The variance of a count over its mean. Taking no less than Poisson's keeps clockwork
+    /// traffic from looking changed by every hiccup.
+    fn dispersion(&self) -> f64 {
+        self.variability.max(1.0)
+    }
+
+    fn note_gaps(&mut self, tally: &Tally, gaps: &[f32]) {
+        if gaps.is_empty() {
+            return;
+        }
+        let gaps = &gaps[gaps.len().saturating_sub(HISTORY - 1)..];
+        self.history.drain(..(self.history.len() + gaps.len() + 1).saturating_sub(HISTORY));
+        let mut block = Moments::default();
+        self.history.extend(gaps.iter().map(|&gap| {
+            let gap = sane(gap.into());
+            block.record(gap);
+            gap as f32
+        }));
+        // A busy pool reports only its last gaps. If they are a burst, add the silence around it.
+        let due = tally.seconds * ratio(block.count, tally.arrivals);
+        if block.count + 2.0 < tally.arrivals && block.sum < 0.8 * due {
+            self.history.push_back((due - block.sum) as f32);
+            block.record(due - block.sum);
+        }
+        self.block += block;
+        if self.block.count >= BLOCK {
+            self.close_block();
+        }
+    }
+
+    fn close_block(&mut self) {
+        if self.blocks.len() == BLOCKS {
+            self.blocks.pop_front();
+        }
+        self.blocks.push_back(std::mem::take(&mut self.block).variability());
+        let mut sorted = [0.0; BLOCKS];
+        let sorted = &mut sorted[..self.blocks.len()];
+        sorted.iter_mut().zip(&self.blocks).for_each(|(slot, block)| *slot = *block);
+        sorted.sort_unstable_by(f64::total_cmp);
+        let Some(&ceiling) = sorted.iter().rev().nth(STEPS) else { return };
+        let sum: f64 = sorted.iter().map(|block| block.min(ceiling)).sum();
+        self.variability = sum / sorted.len() as f64;
+        self.bursty = self.variability > if self.bursty { SMOOTH_BELOW } else { BURSTY_ABOVE };
+    }
+}

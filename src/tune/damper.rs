@@ -1,0 +1,73 @@
+//! Delays shrinking, and learns to delay it longer where it was regretted.
+
+/// Intervals for which threads must be spare: when they are a tenth of the pool, and when fewer.
+const PATIENCE: f64 = 2.0;
+const LONG_PATIENCE: f64 = 10.0;
+/// Intervals within which growing back counts as regret.
+const REGRET: f64 = 60.0;
+/// The range of intervals for which a regretted size is then kept after its last use.
+const SHORTEST_HOLD: f64 = 20.0;
+const LONGEST_HOLD: f64 = 600.0;
+
+/// All times are counted in intervals.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Damper {
+    /// Since when threads have been spare, and the most that were worth keeping since.
+    spare: Option<(f64, usize)>,
+    /// When the pool last shrank, and its size before that run of shrinks.
+    shrunk: Option<(f64, usize)>,
+    floor: Option<Floor>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Floor {
+    threads: usize,
+    hold: f64,
+    used_at: f64,
+}
+
+impl Damper {
+    /// The size to take, given the threads that the load needs and those that it might.
+    pub fn settle(&mut self, now: f64, current: usize, need: usize, keep: usize) -> usize {
+        let mut keep = keep.max(need);
+        if let Some(floor) = &mut self.floor {
+            if need >= floor.threads {
+                floor.used_at = now;
+            }
+            if now - floor.used_at < floor.hold {
+                keep = keep.max(floor.threads);
+            }
+        }
+        if keep >= current {
+            self.spare = None;
+            return need.max(current);
+        }
+        let (since, most) = self.spare.get_or_insert((now, keep));
+        *most = keep.max(*most);
+        let patience = if (current - keep) * 10 >= current { PATIENCE } else { LONG_PATIENCE };
+        // Half an interval's grace, since steps do not come exactly on time.
+        if now - *since + 0.5 < patience {
+            return current;
+        }
+        let most = (*most).min(current);
+        self.spare = None;
+        most
+    }
+
+    pub fn resized(&mut self, now: f64, from: usize, to: usize) {
+        self.spare = None;
+        let hold = self.floor.filter(|floor| now - floor.used_at < floor.hold + REGRET);
+        let hold = hold.map_or(0.0, |floor| floor.hold);
+        let lately = self.shrunk.filter(|(at, _)| now - at < REGRET);
+        match lately {
+            _ if to < from => {
+                self.shrunk = Some((now, lately.map_or(from, |(_, was)| was.max(from))))
+            }
+            Some((at, was)) if from < was => {
+                let hold = (2.0 * hold).max(3.0 * (now - at)).clamp(SHORTEST_HOLD, LONGEST_HOLD);
+                self.floor = Some(Floor { threads: to.min(was), hold, used_at: now });
+            }
+            _ => {}
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! The record of a resize or a hold, and its sentence.
+
+use serde::{Deserialize, Serialize};
+
+use super::display::{count, pool_name, rate, share, time};
+use super::estimator::Sink;
+use super::governor::{Context, Governor};
+use super::window::ratio;
+use super::{Model, Predicted, summary};
+use crate::model::{Constraint, Stage};
+
+/// Why a pool changed size, or could not.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Reason {
+    /// Utilization would pass its limit.
+    Utilization,
+    /// Overflow would pass its limit.
+    Overflow,
+    /// The latency target would be missed.
+    Latency,
+    /// A backlog would take too long to drain.
+    Backlog,
+    /// Senders are held back, so the true demand is unknown.
+    Saturated,
+    /// Fewer threads meet the constraints.
+    Spare,
+    /// The throughput goal shares out the budget.
+    Throughput,
+    /// A test of whether the sink now serves more at once.
+    Probe,
+    /// The pool's minimum or maximum.
+    Bounds,
+    /// The thread budget.
+    Budget,
+    /// More threads would only wait for a core.
+    Cpu,
+    /// The sink serves no more jobs at once.
+    SinkLimit,
+    /// The sink fails or hangs.
+    SinkDown,
+    /// No size meets the latency target.
+    LatencyUnreachable,
+}
+
+impl From<Constraint> for Reason {
+    fn from(constraint: Constraint) -> Self {
+        match constraint {
+            Constraint::Utilization => Self::Utilization,
+            Constraint::Overflow => Self::Overflow,
+            Constraint::Latency => Self::Latency,
+        }
+    }
+}
+
+/// A resize, or a hold at a limit if `from` equals `to`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Decision {
+    /// Rises by one with each decision, from 1.
+    pub id: u64,
+    /// Seconds from the controller's start. Its age is [`Report::at`](super::Report::at) less this.
+    pub at: f64,
+    /// The pool's stage.
+    pub stage: Stage,
+    /// Its type. `None` for the demultiplexer.
+    #[serde(rename = "type")]
+    pub type_name: Option<String>,
+    /// Threads before.
+    pub from: usize,
+    /// Threads after.
+    pub to: usize,
+    /// Threads that the load calls for, before any limit.
+    pub needed: usize,
+    /// False for advice.
+    pub applied: bool,
+    /// The constraint or the limit that decided.
+    pub reason: Reason,
+    /// The model in use.
+    pub model: Model,
+    /// Jobs a second that it was sized for.
+    pub arrival_rate: f64,
+    /// Jobs a second that one thread serves, without the wait for a core.
+    pub service_rate: Option<f64>,
+    /// Jobs waiting, in the queue and outside it.
+    pub pending: f64,
+    /// What the model expects at the size after.
+    pub predicted: Option<Predicted>,
+    /// All this in one line.
+    pub sentence: String,
+}
+
+impl Decision {
+    pub(super) fn new(
+        id: u64,
+        pool: &Governor,
+        reason: Reason,
+        applied: bool,
+        context: &Context,
+    ) -> Self {
+        let (want, estimator) = (&pool.want, &pool.estimator);
+        let load = want.load.filter(|_| reason != Reason::SinkDown);
+        let mut decision = Self {
+            id,
+            at: context.now,
+            stage: pool.spec.stage,
+            type_name: pool.spec.type_name.clone(),
+            from: pool.size,
+            to: want.threads,
+            needed: want.need,
+            applied,
+            reason,
+            model: pool.referee.model,
+            arrival_rate: want.load.map_or(estimator.arrivals.rate(), |load| load.arrival_rate),
+            service_rate: want.load.map(|load| 1.0 / load.service_time),
+            pending: estimator.pending(),
+            predicted: load.map(|load| summary::predict(pool, &load, want.threads, context)),
+            sentence: String::new(),
+        };
+        decision.sentence = decision.describe(&explain(reason, pool, context));
+        decision
+    }
+
+    fn describe(&self, why: &str) -> String {
+        let Self { from, to, model, .. } = self;
+        let pool = pool_name(self.stage, self.type_name.as_deref());
+        let action = match (self.applied, from == to) {
+            (true, true) => format!("stays at {}", count(*to, "thread")),
+            (false, true) => format!("would stay at {}", count(*to, "thread")),
+            (true, false) => format!("goes from {from} to {}", count(*to, "thread")),
+            (false, false) => format!("would go from {from} to {}", count(*to, "thread")),
+        };
+        let mut text = format!("{pool} {action}: {why}");
+        if let Some(service_rate) = self.service_rate {
+            let (arrivals, service) = (rate(self.arrival_rate), rate(service_rate));
+            text += &format!(". {arrivals} jobs/s arrive and a thread serves {service}");
+        }
+        if let Some(predicted) = self.predicted {
+            text += &format!(
+                "; the {model} model expects utilization {:.2}, overflow {} and a response of {}",
+                predicted.utilization,
+                share(predicted.overflow),
+                time(predicted.mean_response),
+            );
+        }
+        text + "."
+    }
+}
+
+/// A clause that gives `reason` with the pool's numbers.
+pub(super) fn explain(reason: Reason, pool: &Governor, context: &Context) -> String {
+    let (want, estimator, limits) = (&pool.want, &pool.estimator, &context.limits);
+    let bounds = pool.spec.bounds;
+    let target = time(pool.spec.latency_target.unwrap_or_default().as_secs_f64());
+    let short = match want.cause {
+        _ if want.need <= want.threads => String::new(),
+        Reason::Overflow => ", though overflow calls for more".into(),
+        Reason::Saturated => ", though senders are held back".into(),
+        _ => format!(", though the load calls for {}", want.need),
+    };
+    match reason {
+        Reason::Utilization => format!(
+            "utilization would be {:.2}, over {}",
+            want.load.map_or(0.0, |load| load.work()) / pool.size as f64,
+            limits.max_utilization
+        ),
+        Reason::Overflow => format!("overflow would be over {}", share(limits.max_overflow)),
+        Reason::Latency => format!("the 99th percentile would be over {target}"),
+        Reason::Backlog => format!("{:.0} jobs wait to be drained", estimator.pending()),
+        Reason::Saturated => "every thread is busy and senders are held back".into(),
+        Reason::Spare => "that is enough, even if the load is higher than measured".into(),
+        Reason::Throughput => {
+            format!("that carries the most load on {} threads", limits.budget.unwrap_or(0))
+        }
+        Reason::Probe => "this tests whether the sink now serves more at once".into(),
+        Reason::Bounds if bounds.least == bounds.most => format!("it is pinned{short}"),
+        Reason::Bounds if want.threads == bounds.most => format!("that is its maximum{short}"),
+        Reason::Bounds => "that is its minimum".into(),
+        Reason::Budget => {
+            format!("that is its share of the budget of {}{short}", limits.budget.unwrap_or(0))
+        }
+        Reason::Cpu => {
+            let service = estimator.service();
+            let percent = |part: f64| 100.0 * ratio(part, service.service.sum).min(1.0);
+            format!(
+                "more would only wait for a core ({:.0}% of a job is CPU time and {:.0}% is that \
+                 wait; cores: {}){short}",
+                percent(service.cpu),
+                percent(service.starved()),
+                context.cores
+            )
+        }
+        Reason::SinkLimit => match bounds.sink_limit.filter(|limit| *limit <= want.threads) {
+            Some(limit) => format!("its sink takes {} at a time{short}", count(limit, "job")),
+            None => format!("more bought no throughput, so its sink is the limit{short}"),
+        },
+        Reason::SinkDown if estimator.sink == Sink::Hung => {
+            "its jobs hang, and threads cannot cure that".into()
+        }
+        Reason::SinkDown => "its sink is failing, and threads cannot cure that".into(),
+        Reason::LatencyUnreachable => format!(
+            "no size meets {target}, as batching takes {} and the 99th percentile of service \
+             alone is {}",
+            time(pool.spec.batch_delay.as_secs_f64()),
+            time(estimator.load().map_or(0.0, |load| load.service_p99())),
+        ),
+    }
+}

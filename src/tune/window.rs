@@ -1,0 +1,188 @@
+//! Recent samples, pooled for as long as nothing changes.
+
+use std::collections::VecDeque;
+use std::ops::AddAssign;
+
+use super::{Moments, Sample};
+
+/// Standard deviations that make a change. Each step tests six spans of each of two windows a
+/// pool, so at 4 a steady tandem would see a false one every few minutes.
+const CHANGE: f64 = 4.5;
+const MOST_ENTRIES: usize = 64;
+/// A window with fewer events than this reaches up to ten times as far back.
+const ENOUGH_EVENTS: f64 = 1000.0;
+
+/// The sums of one or more samples.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Tally {
+    pub seconds: f64,
+    pub thread_seconds: f64,
+    pub arrivals: f64,
+    pub overflows: f64,
+    pub service: Moments,
+    pub wait: f64,
+    pub handoff: f64,
+    pub busy: f64,
+    pub cpu: f64,
+    pub run_queue: f64,
+    /// Each sample's 99th percentile times its jobs.
+    pub p99_sum: f64,
+}
+
+impl Tally {
+    pub fn of(sample: &Sample, seconds: f64) -> Self {
+        let Moments { count, sum, squares } = sample.service;
+        let sound = sane(sum) > 0.0 && squares.is_finite();
+        Self {
+            seconds,
+            thread_seconds: seconds * sample.threads.max(1) as f64,
+            arrivals: sample.arrivals as f64,
+            overflows: sample.overflows.min(sample.arrivals) as f64,
+            service: if sound { sample.service } else { Moments::default() },
+            wait: sane(sample.wait.sum),
+            handoff: sane(sample.handoff),
+            busy: sane(sample.busy),
+            cpu: sane(sample.cpu),
+            run_queue: sane(sample.run_queue),
+            p99_sum: sample.response_p99.map_or(0.0, sane) * count,
+        }
+    }
+
+    pub fn jobs(&self) -> f64 {
+        self.service.count
+    }
+
+    pub fn throughput(&self) -> f64 {
+        ratio(self.jobs(), self.seconds)
+    }
+
+    pub fn utilization(&self) -> f64 {
+        ratio(self.busy, self.thread_seconds)
+    }
+
+    /// The part of the service times spent waiting for a core. The system's figure also holds the
+    /// wake-ups between jobs.
+    pub fn starved(&self) -> f64 {
+        (self.run_queue - self.handoff).min(self.service.sum - self.cpu).max(0.0)
+    }
+
+    /// The mean service time that a free core would give.
+    pub fn service_time(&self) -> f64 {
+        ratio((self.service.sum - self.starved()).max(self.service.sum * 1e-3), self.jobs())
+    }
+
+    /// The relative standard error of the mean service time.
+    pub fn service_error(&self) -> f64 {
+        (self.service.variability() / self.jobs().max(1.0)).sqrt()
+    }
+}
+
+impl AddAssign for Tally {
+    fn add_assign(&mut self, other: Self) {
+        self.seconds += other.seconds;
+        self.thread_seconds += other.thread_seconds;
+        self.arrivals += other.arrivals;
+        self.overflows += other.overflows;
+        self.service += other.service;
+        self.wait += other.wait;
+        self.handoff += other.handoff;
+        self.busy += other.busy;
+        self.cpu += other.cpu;
+        self.run_queue += other.run_queue;
+        self.p99_sum += other.p99_sum;
+    }
+}
+
+/// Another program's sample may hold anything.
+pub(super) fn sane(value: f64) -> f64 {
+    if (0.0..1e15).contains(&value) { value } else { 0.0 }
+}
+
+/// A quotient that is 0 where there is nothing to divide by.
+pub(super) fn ratio(part: f64, whole: f64) -> f64 {
+    if whole > 0.0 { part / whole } else { 0.0 }
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Window {
+    entries: VecDeque<Tally>,
+    pub total: Tally,
+}
+
+impl Window {
+    /// Adds a sample, and forgets those more than `span` seconds back. `events` counts what the
+    /// window is to estimate.
+    pub fn push(&mut self, entry: Tally, span: f64, events: fn(&Tally) -> f64) {
+        self.entries.push_back(entry);
+        let mut seconds = self.total.seconds + entry.seconds;
+        let mut count = events(&self.total) + events(&entry);
+        while let Some(oldest) = self.entries.front() {
+            (seconds, count) = (seconds - oldest.seconds, count - events(oldest));
+            if seconds < if count < ENOUGH_EVENTS { 10.0 * span } else { span } {
+                break;
+            }
+            self.entries.pop_front();
+        }
+        if self.entries.len() > MOST_ENTRIES {
+            self.merge_shortest();
+        }
+        self.total = self.sum(0..self.entries.len());
+    }
+
+    /// Forgets what came before a change, and returns it. `distance` gives the standard
+    /// deviations between older and newer samples.
+    pub fn cut_at_change(&mut self, distance: impl Fn(&Tally, &Tally) -> f64) -> Option<Tally> {
+        let length = self.entries.len();
+        let splits = (0..6).rev().map(|power| 1 << power).filter(|&newer| newer < length);
+        let (mut older, mut counted) = (Tally::default(), 0);
+        let mut best = None;
+        let mut farthest = CHANGE;
+        for split in splits.map(|newer| length - newer) {
+            older += self.sum(counted..split);
+            counted = split;
+            let newer = self.sum(split..length);
+            let distance = distance(&older, &newer);
+            if distance > farthest {
+                (farthest, best) = (distance, Some((split, older, newer)));
+            }
+        }
+        let (split, older, newer) = best?;
+        self.entries.drain(..split);
+        self.total = newer;
+        Some(older)
+    }
+
+    /// The fewest latest samples that cover `seconds`, or all there are.
+    pub fn latest(&self, seconds: f64) -> Tally {
+        let mut sum = Tally::default();
+        for entry in self.entries.iter().rev() {
+            sum += *entry;
+            if sum.seconds >= seconds {
+                break;
+            }
+        }
+        sum
+    }
+
+    pub fn clear(&mut self) {
+        self.entries.clear();
+        self.total = Tally::default();
+    }
+
+    fn sum(&self, entries: std::ops::Range<usize>) -> Tally {
+        let mut sum = Tally::default();
+        self.entries.range(entries).for_each(|entry| sum += *entry);
+        sum
+    }
+
+    /// Joins two neighbours in the older part, where detail matters least.
+    fn merge_shortest(&mut self) {
+        let pair = |first: &usize| self.entries[*first].seconds + self.entries[first + 1].seconds;
+        let first = (0..MOST_ENTRIES * 3 / 4).min_by(|a, b| pair(a).total_cmp(&pair(b)));
+        if let Some(first) = first
+            && let Some(second) = self.entries.remove(first + 1)
+        {
+            self.entries[first] += second;
+        }
+    }
+}
