@@ -3,7 +3,9 @@
 //! `load` says when messages are due, `readings` and `wire` what their bytes are, and `engine`
 //! sends them. `run`, `search` and `demo` are built on those.
 
+mod admin;
 mod clock;
+mod demo;
 mod engine;
 mod ledger;
 mod load;
@@ -12,6 +14,7 @@ mod readings;
 mod receiver;
 mod report;
 mod run;
+mod search;
 mod senders;
 mod target;
 mod verify;
@@ -38,8 +41,12 @@ Examples:
 enum Command {
     /// Send a load, and report the rate, the latency and the refusals
     Run(Box<run::Args>),
+    /// Find the highest rate that holds a latency and a refusal target
+    Search(Box<search::Args>),
     /// Be an HTTP sink with a chosen service time, parallelism and outages
     Receiver(receiver::Args),
+    /// Start a daemon and a slow sink, and watch the pools follow a changing load
+    Demo(demo::Args),
     /// Check that what an earlier run had acknowledged was stored
     Verify(verify::Args),
     /// Print completions for a shell
@@ -63,6 +70,8 @@ fn execute(command: &Command) -> anyhow::Result<ExitCode> {
     match command {
         Command::Run(args) => run::command(args, &stop),
         Command::Receiver(args) => receiver::command(args, &stop),
+        Command::Search(args) => search::command(args, &stop),
+        Command::Demo(args) => demo::command(args, &stop),
         Command::Verify(args) => verify::command(args, &stop),
         Command::Completions { shell } => {
             // The generator panics if its writer fails, as a closed pipe does.

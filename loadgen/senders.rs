@@ -4,7 +4,7 @@ use std::num::NonZeroU32;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, ensure};
-use clap::value_parser;
+use clap::{Args, FromArgMatches, value_parser};
 
 use crate::parse;
 use crate::readings::{Format, Readings};
@@ -77,6 +77,13 @@ pub struct Senders {
 }
 
 impl Options {
+    /// The senders that these command-line words describe, with no credentials.
+    pub fn from_words(words: &[&str]) -> anyhow::Result<Senders> {
+        let command = Self::augment_args(clap::Command::new("").no_binary_name(true));
+        let options = Self::from_arg_matches(&command.try_get_matches_from(words)?)?;
+        Self { access: Access::default(), ..options }.senders()
+    }
+
     pub fn senders(&self) -> anyhow::Result<Senders> {
         let target = Target::new(&self.url, self.access.clone())?;
         let (types, weights): (Vec<String>, Vec<f64>) = self.types.iter().cloned().unzip();
@@ -129,6 +136,15 @@ fn share_out(total: usize, shares: &[f64]) -> Vec<usize> {
 }
 
 impl Senders {
+    /// Whether the server answers each message.
+    pub fn acknowledged(&self) -> bool {
+        match self.target.protocol {
+            Protocol::Mqtt => self.qos > 0,
+            Protocol::Http => true,
+            Protocol::Tcp | Protocol::Udp => false,
+        }
+    }
+
     /// Readings for a new run, which start now.
     pub fn new_readings(&self) -> anyhow::Result<Readings> {
         let now =

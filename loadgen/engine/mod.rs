@@ -11,7 +11,7 @@ pub mod tally;
 
 use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use anyhow::bail;
 use mio::Events;
@@ -42,7 +42,7 @@ pub fn run(
     progress: &mut dyn FnMut(&Slice),
 ) -> anyhow::Result<(Report, Ledger)> {
     let readings = senders.new_readings()?;
-    let wire = Wire::new(&senders.target, &readings, &senders.types, senders.qos)?;
+    let wire = Wire::new(senders, &readings)?;
     let (window, copies) = match &load.pace {
         Pace::Open(schedule) => (senders.window, schedule.copies()),
         Pace::Closed(in_flight) => (*in_flight, 1),
@@ -55,6 +55,7 @@ pub fn run(
 
     let mut source = Source::new(load, senders.types.len());
     let cpu_before = thread_cpu();
+    let started = SystemTime::now();
     reactor.restart();
     let now = loop {
         let now = reactor.now();
@@ -84,6 +85,7 @@ pub fn run(
         held.iter().for_each(|message| tally.unsent(type_index, *message, now));
     }
     let timing = Timing {
+        started,
         sending: Duration::from_nanos(source.end),
         whole: Duration::from_nanos(now),
         cpu,
@@ -95,6 +97,7 @@ pub fn run(
 
 /// How a run went, beside its counts.
 pub struct Timing {
+    pub started: SystemTime,
     pub sending: Duration,
     pub whole: Duration,
     pub cpu: Duration,

@@ -1,7 +1,7 @@
 //! What became of each message, and how long it took.
 
 use std::collections::BTreeMap;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use hdrhistogram::Histogram;
 
@@ -261,6 +261,7 @@ impl Tally {
             closed_loop: timing.closed_loop,
             acknowledges: self.ledger.acknowledged,
             batch,
+            started: timing.started.duration_since(UNIX_EPOCH).unwrap_or_default().as_secs_f64(),
             seconds,
             messages,
             offered_rate: messages.offered as f64 / sending,

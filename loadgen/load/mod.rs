@@ -38,6 +38,12 @@ pub enum Pace {
     Closed(usize),
 }
 
+impl Load {
+    pub fn open(schedule: Schedule, duration: Duration) -> Self {
+        Self { pace: Pace::Open(Box::new(schedule)), duration, count: u64::MAX }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Arrival {
     pub due: Nanos,

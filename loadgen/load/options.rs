@@ -66,6 +66,10 @@ struct Recorded {
 }
 
 impl Arrivals {
+    pub fn process(&self, shares: &[f64]) -> anyhow::Result<Process> {
+        Ok(self.read(shares)?.0)
+    }
+
     fn read(&self, shares: &[f64]) -> anyhow::Result<(Process, Option<Recorded>)> {
         for (given, kind, message) in [
             (

@@ -14,7 +14,7 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-pub use behaviour::{Behaviour, Fault};
+pub use behaviour::{Behaviour, Fault, Outage, Service};
 pub use server::Server;
 
 use crate::report::text::{self, count};

@@ -21,6 +21,8 @@ pub struct Report {
     /// Without acknowledgements, a message is complete once it is written.
     pub acknowledges: bool,
     pub batch: u32,
+    /// When the first message could be sent, in seconds since 1970.
+    pub started: f64,
     /// From the start to the last answer.
     pub seconds: f64,
     pub messages: Counts,

@@ -18,6 +18,7 @@ use crate::report::text::{self, count};
 use crate::senders::Senders;
 use crate::target::Protocol;
 use store::Store;
+pub use store::tandemd;
 
 use stored::Stored;
 

@@ -6,6 +6,7 @@ mod mqtt;
 use anyhow::ensure;
 
 use crate::readings::{Readings, Writer};
+use crate::senders::Senders;
 use crate::target::{Protocol, Target};
 
 const LARGEST_MESSAGE: usize = 64 << 20;
@@ -31,25 +32,20 @@ pub struct Wire {
     run: String,
     /// What precedes the body of each type's messages.
     headers: Vec<Vec<u8>>,
-    /// Whether a header ends in a packet identifier.
-    numbered: bool,
+    acknowledges: bool,
     writer: Writer,
 }
 
 impl Wire {
-    pub fn new(
-        target: &Target,
-        readings: &Readings,
-        types: &[String],
-        qos: u8,
-    ) -> anyhow::Result<Self> {
+    pub fn new(senders: &Senders, readings: &Readings) -> anyhow::Result<Self> {
+        let Senders { target, types, qos, .. } = senders;
         let writer = Writer::new(readings);
         let length = writer.body_length();
         let most =
             if target.protocol == Protocol::Udp { LARGEST_DATAGRAM } else { LARGEST_MESSAGE };
         ensure!(length <= most, "a message would take {length} bytes, over {most}; lower --batch");
         let header = |name: &String| match target.protocol {
-            Protocol::Mqtt => mqtt::publish_header(&target.route(name), qos, length),
+            Protocol::Mqtt => mqtt::publish_header(&target.route(name), *qos, length),
             Protocol::Http => Ok(http::post_header(target, name, readings.format, length)),
             Protocol::Tcp | Protocol::Udp => Ok(Vec::new()),
         };
@@ -57,7 +53,7 @@ impl Wire {
             target: target.clone(),
             run: readings.run.clone(),
             headers: types.iter().map(header).collect::<anyhow::Result<_>>()?,
-            numbered: target.protocol == Protocol::Mqtt && qos > 0,
+            acknowledges: senders.acknowledged(),
             writer,
         })
     }
@@ -68,7 +64,7 @@ impl Wire {
 
     /// Whether the server answers each message.
     pub fn acknowledges(&self) -> bool {
-        self.numbered || self.target.protocol == Protocol::Http
+        self.acknowledges
     }
 
     /// What a new connection says, if it must wait for a `Welcome`.
@@ -83,7 +79,7 @@ impl Wire {
 
     pub fn write(&self, type_index: usize, message: u64, packet: u16, out: &mut Vec<u8>) {
         out.extend_from_slice(&self.headers[type_index]);
-        if self.numbered {
+        if self.acknowledges && self.target.protocol == Protocol::Mqtt {
             out.extend_from_slice(&packet.to_be_bytes());
         }
         self.writer.write_body(message, out);

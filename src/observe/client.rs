@@ -22,9 +22,21 @@ pub struct AdminAccess {
 impl AdminAccess {
     /// Fetches `/api/status` from the admin port at `url`.
     pub fn status<T: DeserializeOwned>(&self, url: &str) -> anyhow::Result<T> {
+        let (place, body) = self.get(url, "/api/status")?;
+        serde_json::from_slice(&body)
+            .with_context(|| format!("{place} did not answer with tandemd's status"))
+    }
+
+    /// Fetches `/metrics` from the admin port at `url`.
+    pub fn metrics(&self, url: &str) -> anyhow::Result<String> {
+        Ok(String::from_utf8(self.get(url, "/metrics")?.1)?)
+    }
+
+    /// Returns the host and port, and the body.
+    fn get(&self, url: &str, path: &str) -> anyhow::Result<(String, Vec<u8>)> {
         let base = url.trim_end_matches('/').trim_end_matches("/api/status");
         let scheme = if base.contains("://") { "" } else { "http://" };
-        let url: ureq::http::Uri = format!("{scheme}{base}/api/status")
+        let url: ureq::http::Uri = format!("{scheme}{base}{path}")
             .parse()
             .with_context(|| format!("write the address as {DEFAULT_URL}"))?;
         // The URL itself may hold a password.
@@ -43,7 +55,6 @@ impl AdminAccess {
             401 | 403 => bail!("{place} wants an admin's token; set TANDEMD_ADMIN_TOKEN"),
             other => bail!("{place} answered HTTP {other}; is it tandemd's admin port?"),
         }
-        serde_json::from_slice(&response.body_mut().read_to_vec()?)
-            .with_context(|| format!("{place} did not answer with tandemd's status"))
+        Ok((place.to_owned(), response.body_mut().read_to_vec()?))
     }
 }
