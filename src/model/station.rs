@@ -144,7 +144,7 @@ impl Station {
 
     /// The fewest threads that meet the constraints. When no size does, it drops the latency
     /// target, and then takes as many threads as still help.
-    pub(super) fn size(
+    pub(crate) fn size(
         &self,
         arrival_rate: f64,
         limits: &Constraints,

@@ -10,12 +10,10 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use parking_lot::Mutex;
 
 use super::{PoolHandle, system};
-use crate::tune::{Controller, PoolSpec, Report, Sample, Settings};
+use crate::tune::{Controller, Pace, PoolSpec, Report, Sample, Settings};
 
 /// How often the affinity mask and the quota are read again.
 const CORES_EVERY: Duration = Duration::from_secs(10);
-/// An alarm's sample covers at least this part of an interval, or it would hold too few jobs.
-const SHORTEST_SAMPLE: u32 = 10;
 
 /// Sizes pools from a thread named `tuner`, and logs each decision through `tracing`.
 ///
@@ -175,33 +173,25 @@ struct Tuner {
 
 impl Tuner {
     fn run(mut self, inbox: &Receiver<Command>) {
-        let (mut stepped, mut cores_read) = (self.started, self.started);
-        let mut tick = stepped + self.settings.period();
-        let mut due = tick;
-        self.arm();
+        let (mut pace, mut cores_read) = (Pace::new(self.settings.period()), self.started);
         loop {
-            match inbox.recv_deadline(due) {
+            match inbox.recv_deadline(self.started + pace.due()) {
                 Ok(Command::Stop) | Err(RecvTimeoutError::Disconnected) => return,
-                Ok(command) => {
-                    if let Command::Reconfigure(settings, specs) = command {
-                        self.controller.reconfigure(settings, &specs);
-                        (self.settings, self.specs) = (settings, self.controller.specs());
-                        tick = tick.min(stepped + settings.period());
-                    }
-                    due = due.min(stepped + self.settings.period() / SHORTEST_SAMPLE);
+                Ok(Command::Alarm) => pace.hurry(),
+                Ok(Command::Reconfigure(settings, specs)) => {
+                    self.controller.reconfigure(settings, &specs);
+                    (self.settings, self.specs) = (settings, self.controller.specs());
+                    pace.set_interval(settings.period());
+                    pace.hurry();
                 }
                 Err(RecvTimeoutError::Timeout) => {
-                    stepped = Instant::now();
-                    if stepped > cores_read + CORES_EVERY {
+                    let now = Instant::now();
+                    if now > cores_read + CORES_EVERY {
                         self.controller.set_cores(system::cores());
-                        cores_read = stepped;
+                        cores_read = now;
                     }
-                    self.step_or_restart(stepped);
-                    let period = self.settings.period();
-                    if tick < stepped + period / SHORTEST_SAMPLE {
-                        tick = (tick + period).max(stepped + period / 2);
-                    }
-                    due = tick;
+                    self.step_or_restart(now);
+                    pace.stepped(now - self.started);
                 }
             }
         }

@@ -33,6 +33,7 @@ mod estimator;
 mod governor;
 mod knee;
 mod models;
+mod pace;
 mod replay;
 mod report;
 mod sample;
@@ -43,6 +44,7 @@ mod window;
 pub use controller::Controller;
 pub use decision::{Decision, Reason};
 pub use models::Model;
+pub(crate) use pace::Pace;
 pub use report::{
     LatencyReport, LatencyState, Measured, ModelErrors, PoolReport, Predicted, Report,
 };

@@ -55,7 +55,7 @@ impl Default for Settings {
 
 impl Settings {
     /// The constraints on a machine with `cores`. A value out of range is moved into it.
-    pub(super) fn constraints(&self, cores: f64) -> Constraints {
+    pub(crate) fn constraints(&self, cores: f64) -> Constraints {
         let share = |value: f64, least: f64| if value > least { value.min(1.0) } else { least };
         let by_cores = (cores * self.threads_per_core as f64).ceil() as usize;
         let budget = self.max_threads.unwrap_or(by_cores).max(1);

@@ -1,0 +1,290 @@
+//! Moves jobs through the pools, event by event.
+
+use std::cmp::Reverse;
+use std::collections::{BinaryHeap, VecDeque};
+use std::ops::Range;
+
+use serde::Serialize;
+
+use super::Scenario;
+use super::policy::Policy;
+use super::pool::{SimPool, Waiting};
+use super::scenario::{Phase, SinkState};
+use super::score::Second;
+use super::workload::Job;
+use crate::model::Stage;
+
+/// The range of a failing sink's waits between attempts, in seconds.
+const FIRST_BACKOFF: f64 = 0.05;
+const LONGEST_BACKOFF: f64 = 1.0;
+
+/// A pool's new size. Each pool has one at the start.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+pub struct Resize {
+    pub at: f64,
+    pub pool: usize,
+    pub threads: usize,
+}
+
+/// What happened in one run.
+#[derive(Debug, Clone)]
+pub(super) struct Run {
+    /// For each pool, each second.
+    pub seconds: Vec<Vec<Second>>,
+    pub resizes: Vec<Resize>,
+}
+
+/// The part of a scenario to run.
+pub(super) struct Scope {
+    /// In whole seconds.
+    pub seconds: Range<f64>,
+    /// Jobs go no further than this pool.
+    pub last_pool: usize,
+    pub outages: bool,
+}
+
+pub(super) fn run(
+    scenario: &Scenario,
+    jobs: &[Job],
+    scope: &Scope,
+    policy: &mut dyn Policy,
+) -> Run {
+    let Range { start, end } = scope.seconds;
+    let sizes = policy.start(scenario);
+    let stations = scenario.pools.iter().zip(&sizes);
+    let pool = |(station, &threads): (&super::scenario::Station, _)| {
+        SimPool::new(threads, station.table.queue, start, policy.takes_samples())
+    };
+    let slots = |station: &super::scenario::Station| {
+        vec![Reverse(0); station.table.slots.unwrap_or(0)].into()
+    };
+    let mut world = World {
+        scenario,
+        jobs,
+        scope,
+        now: start,
+        second: 0,
+        phase: &scenario.phases[0],
+        pools: stations.map(pool).collect(),
+        slots: scenario.pools.iter().map(slots).collect(),
+        held: vec![VecDeque::new(); scenario.types.len()],
+        sending: vec![0; scenario.types.len()],
+        endings: BinaryHeap::new(),
+        computing: 0.0,
+        rang: false,
+        run: Run {
+            seconds: vec![vec![Second::default(); (end - start) as usize]; sizes.len()],
+            resizes: Vec::new(),
+        },
+    };
+    for (pool, threads) in sizes.into_iter().enumerate() {
+        world.run.resizes.push(Resize { at: start, pool, threads });
+    }
+    world.run(policy);
+    world.run
+}
+
+struct World<'a> {
+    scenario: &'a Scenario,
+    jobs: &'a [Job],
+    scope: &'a Scope,
+    now: f64,
+    second: usize,
+    phase: &'a Phase,
+    pools: Vec<SimPool>,
+    /// For each pool, when each of its sink's slots comes free.
+    slots: Vec<BinaryHeap<Reverse<u64>>>,
+    /// For each type, the jobs that wait for a sender, and the senders that are waiting for a job.
+    held: Vec<VecDeque<u32>>,
+    sending: Vec<usize>,
+    /// When an attempt ends, with its pool and seat. The bits of a time sort as the time does.
+    endings: BinaryHeap<Reverse<(u64, u32, u32)>>,
+    /// Threads that want a core.
+    computing: f64,
+    rang: bool,
+    run: Run,
+}
+
+impl World<'_> {
+    fn run(&mut self, policy: &mut dyn Policy) {
+        let mut next_job = self.jobs.partition_point(|job| job.at < self.now);
+        let mut due = policy.due();
+        while self.now < self.scope.seconds.end {
+            let mut phases = self.scenario.phases.iter();
+            self.phase =
+                phases.find(|phase| phase.seconds.contains(&self.now)).unwrap_or(self.phase);
+            let second_ends = self.now + 1.0;
+            let before: Vec<f64> =
+                self.pools.iter().map(|pool| pool.counters.thread_seconds).collect();
+            loop {
+                let arrival = self.jobs.get(next_job).map_or(f64::INFINITY, |job| job.at);
+                let ending =
+                    self.endings.peek().map_or(f64::INFINITY, |next| f64::from_bits(next.0.0));
+                self.now = arrival.min(ending).min(due).min(second_ends).max(self.now);
+                if self.now == second_ends {
+                    break;
+                } else if due <= self.now {
+                    self.control(policy);
+                    due = policy.due();
+                } else if arrival == self.now {
+                    self.arrive(next_job as u32);
+                    next_job += 1;
+                } else if let Some(Reverse((_, pool, seat))) = self.endings.pop() {
+                    self.end_attempt(pool as usize, seat as usize);
+                }
+                if std::mem::take(&mut self.rang) {
+                    policy.ring();
+                    due = policy.due();
+                }
+            }
+            for ((pool, seconds), before) in
+                self.pools.iter_mut().zip(&mut self.run.seconds).zip(before)
+            {
+                pool.advance(self.now);
+                seconds[self.second].thread_seconds = pool.counters.thread_seconds - before;
+            }
+            self.second += 1;
+        }
+    }
+
+    fn control(&mut self, policy: &mut dyn Policy) {
+        self.pools.iter_mut().for_each(|pool| pool.advance(self.now));
+        for (pool, threads) in policy.act(self.now, &mut self.pools).into_iter().enumerate() {
+            if threads != self.pools[pool].threads {
+                self.pools[pool].resize(self.now, threads);
+                self.run.resizes.push(Resize { at: self.now, pool, threads });
+                self.dispatch(pool);
+            }
+        }
+    }
+
+    /// With a limit on senders, a job may wait where the pool cannot see it.
+    fn arrive(&mut self, job: u32) {
+        let owner = self.jobs[job as usize].owner as usize;
+        let traffic = &self.scenario.types[owner];
+        let first = traffic.route[0];
+        self.count_demand(first);
+        if traffic.senders.is_some_and(|senders| self.sending[owner] >= senders) {
+            self.held[owner].push_back(job);
+            self.run.seconds[first][self.second].overflows += 1.0;
+        } else {
+            self.sending[owner] += 1;
+            self.offer(first, job);
+        }
+    }
+
+    fn count_demand(&mut self, pool: usize) {
+        let second = &mut self.run.seconds[pool][self.second];
+        second.arrivals += 1.0;
+        second.work += self.scenario.pools[pool].service_time(self.phase);
+    }
+
+    fn offer(&mut self, index: usize, job: u32) {
+        if index > self.scope.last_pool {
+            return;
+        }
+        let (pool, now) = (&mut self.pools[index], self.now);
+        let waiting = Waiting { job, offered: now, admitted: now };
+        pool.arrive(now);
+        let admitted = pool.has_room() && pool.backlog.is_empty();
+        if admitted {
+            pool.queue.push_back(waiting);
+            self.dispatch(index);
+        } else {
+            pool.counters.overflows += 1;
+            self.run.seconds[index][self.second].overflows += 1.0;
+            let traffic = &self.scenario.types[self.jobs[job as usize].owner as usize];
+            let sender_waits = traffic.senders.is_some() && traffic.route[0] == index;
+            if sender_waits || self.scenario.pools[index].table.keep_overflow {
+                pool.backlog.push_back(waiting);
+            }
+        }
+        let pool = &mut self.pools[index];
+        let length = pool.queue.len();
+        self.rang |= pool.alarm.take_if(|alarm| !admitted || length >= *alarm).is_some();
+    }
+
+    fn dispatch(&mut self, index: usize) {
+        loop {
+            let pool = &mut self.pools[index];
+            while pool.has_room()
+                && let Some(kept) = pool.backlog.pop_front()
+            {
+                pool.queue.push_back(Waiting { admitted: self.now, ..kept });
+            }
+            let Some(seat) = pool.begin(self.now) else { return };
+            self.computing += self.scenario.pools[index].table.cpu_share;
+            self.attempt(index, seat);
+        }
+    }
+
+    fn sink(&self, pool: usize) -> SinkState {
+        let has_sink = self.scenario.pools[pool].spec.stage == Stage::Completion;
+        if has_sink && self.scope.outages { self.phase.sink } else { SinkState::Up }
+    }
+
+    fn attempt(&mut self, index: usize, seat: usize) {
+        let (sink, station, pool) =
+            (self.sink(index), &self.scenario.pools[index], &mut self.pools[index]);
+        let Some(job) = &mut pool.seats[seat] else { return };
+        job.attempt_began = self.now;
+        let ends = if sink == SinkState::Down {
+            let backoff =
+                job.backoff.map_or(FIRST_BACKOFF, |last| (2.0 * last).min(LONGEST_BACKOFF));
+            job.backoff = Some(backoff);
+            pool.counters.failed_attempts += 1;
+            pool.failing = true;
+            self.now + backoff
+        } else {
+            let work = self.jobs[job.waiting.job as usize].work[station.spec.stage as usize];
+            let work = f64::from(work) * station.service_time(self.phase);
+            // The cores are shared equally, at the crowding that the job finds when it begins.
+            (job.backoff, job.cpu) = (None, work * station.table.cpu_share);
+            job.run_queue = job.cpu * (self.computing / self.phase.cores - 1.0).max(0.0);
+            let mut slot = self.slots[index].peek_mut();
+            let free = slot.as_ref().map_or(0.0, |slot| f64::from_bits(slot.0));
+            let ends = self.now.max(free) + work + job.run_queue;
+            if let Some(slot) = &mut slot {
+                slot.0 = ends.to_bits();
+            }
+            ends
+        };
+        self.endings.push(Reverse((ends.to_bits(), index as u32, seat as u32)));
+    }
+
+    fn end_attempt(&mut self, index: usize, seat: usize) {
+        let Some(job) = self.pools[index].seats[seat] else { return };
+        if job.backoff.is_some() {
+            return self.attempt(index, seat);
+        }
+        if self.sink(index) == SinkState::Hung {
+            return self.endings.push(Reverse((
+                self.phase.seconds.end.to_bits(),
+                index as u32,
+                seat as u32,
+            )));
+        }
+        let station = &self.scenario.pools[index];
+        self.pools[index].finish(self.now, seat, &job);
+        self.computing -= station.table.cpu_share;
+        let second = &mut self.run.seconds[index][self.second];
+        second.jobs += 1.0;
+        second.late += f64::from(
+            station.spec.latency().is_some_and(|time| self.now - job.waiting.offered > time),
+        );
+        self.dispatch(index);
+
+        let owner = self.jobs[job.waiting.job as usize].owner as usize;
+        let route = &self.scenario.types[owner].route;
+        if route[0] == index {
+            match self.held[owner].pop_front() {
+                Some(held) => self.offer(index, held),
+                None => self.sending[owner] -= 1,
+            }
+        }
+        if let Some(&next) = route.iter().find(|&&pool| pool > index) {
+            self.count_demand(next);
+            self.offer(next, job.waiting.job);
+        }
+    }
+}
