@@ -18,13 +18,21 @@ pub mod cli;
 #[doc(hidden)]
 pub mod config;
 #[doc(hidden)]
+pub mod daemon;
+#[doc(hidden)]
 pub mod database;
 #[doc(hidden)]
+pub mod dead_letters;
+#[doc(hidden)]
 pub mod decode;
+#[doc(hidden)]
+pub mod edge;
 #[doc(hidden)]
 pub mod journal;
 #[doc(hidden)]
 pub mod observe;
+#[doc(hidden)]
+pub mod pipeline;
 #[doc(hidden)]
 pub mod plan;
 #[doc(hidden)]

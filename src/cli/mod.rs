@@ -1,43 +1,123 @@
 //! The command line: one file a command.
 
+mod check;
+mod dead_letters;
+mod decode;
+mod export;
 mod plan;
 mod simulate;
 mod status;
 
+use std::io::{self, Write};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, Parser, Subcommand};
 
+use crate::config::Config;
 use crate::config::file::ConfigError;
 
 /// `EX_CONFIG` of sysexits.h.
 const BAD_CONFIGURATION: u8 = 78;
 
+const EXAMPLES: &str = "Examples:
+  tandemd                                 serve on loopback, into ./tandemd-data
+  tandemd serve --config tandemd.toml
+  tandemd export --since 1h --format csv
+  tandemd status
+  echo '{\"t\":21.5}' | tandemd decode -";
+
 #[derive(Debug, Parser)]
-#[command(name = "tandemd", version, about)]
+#[command(name = "tandemd", version, about, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
 struct Cli {
     #[command(subcommand)]
-    command: Command,
+    command: Option<Command>,
+    #[command(flatten)]
+    config: ConfigFile,
 }
 
 #[derive(Debug, Subcommand)]
 enum Command {
+    /// Run the daemon; this is the default
+    #[command(
+        after_help = "SIGTERM drains and stops. SIGHUP reloads tuning limits, credentials and certificates.\n\nExample:\n  tandemd serve --config tandemd.toml"
+    )]
+    Serve(ConfigFile),
+    /// Check a configuration, and the secrets and certificates that it names
+    #[command(
+        after_help = "Exits with 0, or with 78 and the file, line, key and remedy.\n\nExample:\n  tandemd check --config tandemd.toml"
+    )]
+    Check(ConfigFile),
+    /// Print the readings stored in SQLite, whether or not the daemon is running
+    Export(export::Args),
+    /// Show what a payload would become
+    Decode(decode::Args),
+    /// List, replay or purge what could not be decoded or stored
+    DeadLetters(dead_letters::Args),
     /// Show a running daemon's pools, bottleneck, headroom and recent decisions
     Status(status::Args),
     /// Work out threads, delays and capacity from a model
     Plan(plan::Args),
     /// Run the controller on virtual time, against other autotuners
     Simulate(simulate::Args),
+    /// Print completions for a shell
+    #[command(
+        after_help = "Example:\n  tandemd completions bash > ~/.local/share/bash-completion/completions/tandemd"
+    )]
+    Completions { shell: clap_complete::Shell },
+}
+
+#[derive(Debug, clap::Args)]
+struct ConfigFile {
+    /// The configuration; without one, the defaults
+    #[arg(long, short, env = "TANDEMD_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl ConfigFile {
+    fn load(&self) -> Result<Config, ConfigError> {
+        Config::load(self.config.as_deref())
+    }
 }
 
 pub fn main() -> ExitCode {
-    let outcome = match Cli::parse().command {
-        Command::Status(args) => status::run(args),
+    let cli = Cli::parse();
+    let outcome = match cli.command.unwrap_or(Command::Serve(cli.config)) {
+        Command::Serve(file) => {
+            crate::daemon::serve(file.config.as_deref()).map(|()| ExitCode::SUCCESS)
+        }
+        Command::Check(file) => check::run(&file),
+        Command::Export(args) => export::run(&args),
+        Command::Decode(args) => decode::run(args),
+        Command::DeadLetters(args) => dead_letters::run(args),
+        Command::Status(args) => status::run(&args),
         Command::Plan(args) => plan::run(args),
         Command::Simulate(args) => simulate::run(args),
+        Command::Completions { shell } => completions(shell),
     };
     outcome.unwrap_or_else(|error| {
-        eprintln!("tandemd: {error:#}");
+        // As with `| head`.
+        if error
+            .downcast_ref::<io::Error>()
+            .is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+        {
+            return ExitCode::SUCCESS;
+        }
+        let _ = writeln!(io::stderr(), "tandemd: {error:#}");
         ExitCode::from(if error.is::<ConfigError>() { BAD_CONFIGURATION } else { 1 })
+    })
+}
+
+fn completions(shell: clap_complete::Shell) -> anyhow::Result<ExitCode> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Cli::command(), "tandemd", &mut script);
+    io::stdout().write_all(&script)?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// The index of the type called `name`.
+fn type_named(config: &Config, name: &str) -> anyhow::Result<usize> {
+    config.types.position(name).ok_or_else(|| {
+        anyhow::anyhow!("there is no type {name:?}; the types are {}", config.types.names())
     })
 }

@@ -41,14 +41,21 @@ pub(super) fn values(config: &Config) -> Checked {
 
 pub(super) fn files(config: &Config) -> Checked {
     let root = At { config, path: Vec::new() };
+    crate::edge::access::Keyring::load(config)?;
     for (protocol, listener) in config.listen.all() {
         if let Some(tls) = &listener.tls {
             crate::tls::server(tls)
                 .map_err(|cause| root.at("listen").at(protocol.name()).error("tls", cause))?;
         }
     }
+    for (name, bridge) in &config.bridges {
+        crate::edge::Bridge::new(name, bridge)
+            .map_err(|cause| root.at("bridges").error(name, cause))?;
+    }
     for of in config.types.iter() {
         crate::sink::configure(config, of)?;
+        crate::edge::NatsSource::new(of)
+            .map_err(|cause| root.at("types").at(&of.name).error("source", cause))?;
     }
     Ok(())
 }

@@ -74,6 +74,19 @@ impl Listener {
         Self { address, tls: None, allow_anonymous: None, type_name: None }
     }
 
+    /// How a client on this host reaches it over HTTP, once it is bound to `address`.
+    pub fn url(&self, address: SocketAddr) -> String {
+        format!("http{}://{}", if self.tls.is_some() { "s" } else { "" }, Self::reachable(address))
+    }
+
+    pub fn reachable(address: SocketAddr) -> SocketAddr {
+        if address.ip().is_unspecified() {
+            ([127, 0, 0, 1], address.port()).into()
+        } else {
+            address
+        }
+    }
+
     pub fn allows_anonymous(&self) -> bool {
         self.allow_anonymous == Some(true)
     }

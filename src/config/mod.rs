@@ -19,10 +19,10 @@ pub use listen::{Bridge, Credential, Listen, Listener, MqttVersion, Protocol, Se
 pub use secret::Secret;
 pub use sink::{NatsSource, SinkConfig, SinkKind, TextFormat};
 pub use types::{
-    Batch, Delay, Duplicates, PoolConfig, Stage, Type, Types, parse_encoding, parse_time_zone,
+    Batch, Delay, Duplicates, PoolConfig, Type, Types, parse_encoding, parse_time_zone,
 };
 
-use crate::tune::{Goal, Settings};
+use crate::tune::{Bounds, Goal, PoolSpec, Settings};
 use file::{ConfigError, Source};
 use units::Size;
 
@@ -100,6 +100,28 @@ impl Config {
             SinkKind::Sqlite => self.data_dir.join(format!("{}.db", of.name)),
             _ => self.data_dir.join("files"),
         })
+    }
+
+    /// Every pool, in the order of a plan, with the bounds and targets that `limits` gives it.
+    pub fn pool_specs(&self, limits: &Self) -> Vec<PoolSpec> {
+        let types = self.types.iter().map(|of| {
+            (of, limits.types.position(&of.name).map_or(of, |index| &limits.types[index]))
+        });
+        let handlers =
+            types.clone().map(|(of, limits)| PoolSpec::handler(&of.name, limits.handlers.bounds()));
+        let completion = types.map(|(of, limits)| {
+            let bounds = limits.completion.bounds();
+            let bounds = if of.sink.kind.has_one_writer() {
+                Bounds::new(1, PoolConfig::MOST_THREADS).with_sink_limit(1)
+            } else {
+                bounds
+            };
+            let batch_delay = if of.batch.is_off() { Duration::ZERO } else { of.batch.max_delay };
+            PoolSpec::completion(&of.name, bounds)
+                .with_latency_target(limits.latency_target)
+                .with_batch_delay(batch_delay)
+        });
+        handlers.chain([PoolSpec::demux(limits.demux.bounds())]).chain(completion).collect()
     }
 
     /// The keys that differ in `newer` and that a reload cannot apply.

@@ -14,6 +14,7 @@ use super::topic::Filter;
 use super::units::{self, Parsed};
 use super::{Limits, NatsSource, SinkConfig};
 use crate::decode::{self, Format};
+use crate::model::Stage;
 use crate::reading::time::Precision;
 use crate::tune::Bounds;
 
@@ -118,6 +119,12 @@ impl Type {
         self.topics.is_empty() && self.databases.is_empty()
     }
 
+    /// The tags that a reading takes from its MQTT topic.
+    pub fn topic_tags<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
+        let filter = self.topics.iter().find(|filter| filter.matches(topic));
+        filter.into_iter().flat_map(|filter| filter.tags(topic)).chain([("topic", topic)])
+    }
+
     pub fn decoding(&self, limits: &Limits) -> decode::Options {
         decode::Options {
             format: self.format,
@@ -134,11 +141,6 @@ impl Type {
                 fields: limits.fields,
             },
         }
-    }
-
-    pub fn completion_bounds(&self) -> Bounds {
-        let bounds = self.completion.bounds();
-        if self.sink.kind.has_one_writer() { bounds.with_sink_limit(1) } else { bounds }
     }
 }
 
@@ -203,13 +205,6 @@ impl Default for Batch {
     }
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Stage {
-    Handler,
-    Demux,
-    Completion,
-}
-
 #[derive(Debug, Clone, Default, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct PoolConfig {
@@ -250,6 +245,10 @@ pub enum Delay {
 }
 
 impl Delay {
+    pub fn sleep(self) {
+        std::thread::sleep(self.sample(&mut rand::rng()));
+    }
+
     pub fn sample(self, random: &mut impl Rng) -> Duration {
         match self {
             Self::Exponential(mean) => mean.mul_f64(random.sample(rand_distr::Exp1)),

@@ -113,8 +113,8 @@ pub fn check_name(key: &str, name: &str) -> Result<(), String> {
     if plain { Ok(()) } else { Err(format!("write the `{key}` with letters, digits, `_` and `-`")) }
 }
 
-/// The identity in a message's headers. An error means a newer format.
-pub fn identity(headers: Option<&HeaderMap>) -> Result<Option<Identity>, String> {
+/// The identity and the count of readings in a message's headers. An error means a newer format.
+pub fn identity(headers: Option<&HeaderMap>) -> Result<Option<(Identity, usize)>, String> {
     let header = |name| headers?.get(name).map(|value| value.as_str());
     match header(FORMAT_HEADER) {
         Some(VERSION) => {}
@@ -125,13 +125,13 @@ pub fn identity(headers: Option<&HeaderMap>) -> Result<Option<Identity>, String>
         }
         None => return Ok(None),
     }
-    let mut numbers =
-        header("Nats-Msg-Id").unwrap_or_default().split('-').map(|number| number.parse().ok());
-    Ok(numbers
-        .next()
-        .flatten()
-        .zip(numbers.next().flatten())
-        .map(|(origin, first)| Identity { origin, first }))
+    let id = header("Nats-Msg-Id").unwrap_or_default();
+    Ok(match id.split('-').map(str::parse).collect::<Result<Vec<u64>, _>>().as_deref() {
+        Ok(&[origin, first, count]) => {
+            Some((Identity { origin, first }, count.min(1 << 20) as usize))
+        }
+        _ => None,
+    })
 }
 
 pub struct Nats {

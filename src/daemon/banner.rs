@@ -1,0 +1,67 @@
+//! What the daemon prints at start: its addresses, and a command that sends a first reading.
+
+use std::fmt::Write;
+use std::sync::Arc;
+
+use crate::config::{Config, Listener, Protocol, Type};
+use crate::decode::Format;
+use crate::edge::Door;
+
+pub(super) fn text(config: &Config, doors: &[Arc<Door>]) -> String {
+    let mut text = format!("tandemd {}\n", env!("CARGO_PKG_VERSION"));
+    for door in doors {
+        let _ = writeln!(text, "{:6} {}", door.protocol.name(), door.address);
+    }
+    let _ = writeln!(text, "data   {}", config.data_dir.display());
+    let find = |protocol| doors.iter().find(|door| door.protocol == protocol);
+    if let Some(door) = find(Protocol::Admin) {
+        let _ = writeln!(text, "The dashboard is at {}/", door.listener.url(door.address));
+    }
+    let (of, has_login) =
+        (&config.types[0], config.credentials.values().any(|credential| credential.writes()));
+    let command = match (example(of), find(Protocol::Http), find(Protocol::Mqtt)) {
+        (Some(payload), Some(door), _) => {
+            let login = if has_login { " -u USER:PASSWORD" } else { "" };
+            Some(format!(
+                "curl{login} {}/ingest/{} -d '{payload}'",
+                door.listener.url(door.address),
+                of.name
+            ))
+        }
+        (Some(payload), _, Some(door)) => {
+            let (address, login) = (
+                Listener::reachable(door.address),
+                if has_login { " -u USER -P PASSWORD" } else { "" },
+            );
+            let topic = of
+                .topics
+                .first()
+                .map_or("sensors/test".into(), |filter| filter.example())
+                .replace('\'', r"'\''");
+            Some(format!(
+                "mosquitto_pub{login} -h {} -p {} -q 1 -t '{topic}' -m '{payload}'",
+                address.ip(),
+                address.port()
+            ))
+        }
+        _ => None,
+    };
+    if let Some(command) = command {
+        let _ = writeln!(text, "Send a first reading with:\n  {command}");
+    }
+    text + "ready\n"
+}
+
+fn example(of: &Type) -> Option<&'static str> {
+    Some(match of.format {
+        Format::Auto | Format::Json => r#"{"temperature":21.5}"#,
+        Format::Line => "climate temperature=21.5",
+        Format::Value => "21.5",
+        Format::Senml => r#"[{"n":"temperature","u":"Cel","v":21.5}]"#,
+        Format::Chirpstack => r#"{"deviceInfo":{"devEui":"01"},"object":{"temperature":21.5}}"#,
+        Format::Tts => {
+            r#"{"end_device_ids":{"device_id":"a"},"uplink_message":{"decoded_payload":{"temperature":21.5}}}"#
+        }
+        Format::SenmlCbor => return None,
+    })
+}

@@ -1,0 +1,75 @@
+//! InfluxDB's write API and `/ingest/TYPE`.
+
+pub(crate) mod connection;
+mod influx;
+mod write;
+
+use std::borrow::Cow;
+
+use hyper::header::{self, HeaderValue};
+use hyper::{Method, StatusCode};
+
+use super::Client;
+use super::access::Login;
+use super::link::Stream;
+use connection::Turn;
+pub use connection::{Request, Response};
+use influx::{Api, Problem};
+
+pub(super) async fn serve(stream: Stream, client: &Client) {
+    let turn = Turn::new(&client.intake.shared.config.limits);
+    let served = connection::serve(stream, &turn, async |request| {
+        let mut response = route(request, client, &turn).await;
+        client.door.metrics.answered(response.status().as_u16());
+        if client.intake.shared.is_closing() {
+            response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+        }
+        response
+    });
+    if let Err((closure, cause)) = served.await {
+        client.closed(closure, &cause);
+    }
+}
+
+async fn route(request: Request, client: &Client, turn: &Turn) -> Response {
+    let path = request.uri().path().trim_end_matches('/');
+    let api = match path {
+        "/api/v2/write" => Api::V2,
+        _ if path.starts_with("/ingest/") => Api::Ingest,
+        _ => Api::V1,
+    };
+    let outcome = match (path, request.method()) {
+        ("/ping" | "/api/v2/ping", _) => Ok(influx::ping(&request)),
+        ("/health" | "/ready", _) => Ok(influx::health(path == "/ready")),
+        ("/query", _) => Box::pin(influx::query(request, client)).await,
+        _ if api == Api::V1 && path != "/write" => Err(Problem::new(
+            StatusCode::NOT_FOUND,
+            "send readings to /write, /api/v2/write or /ingest/TYPE",
+        )),
+        (_, &Method::POST | &Method::PUT) => write::write(request, api, client, turn).await,
+        _ => Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "send readings with POST")),
+    };
+    influx::signed(outcome.unwrap_or_else(|problem| problem.response(api)))
+}
+
+pub fn respond(
+    status: StatusCode,
+    content_type: &'static str,
+    body: impl Into<bytes::Bytes>,
+) -> Response {
+    let mut response = Response::new(body.into().into());
+    *response.status_mut() = status;
+    response.headers_mut().insert(header::CONTENT_TYPE, HeaderValue::from_static(content_type));
+    response
+}
+
+/// The credentials in the `Authorization` header.
+pub fn login<B>(request: &hyper::Request<B>) -> Option<Login> {
+    request.headers().get(header::AUTHORIZATION).map(|value| Login::from_header(value.as_bytes()))
+}
+
+/// The first value of a key in the URL, unless it is empty.
+fn parameter<'a>(uri: &'a hyper::Uri, key: &str) -> Option<Cow<'a, str>> {
+    let mut pairs = form_urlencoded::parse(uri.query()?.as_bytes());
+    pairs.find(|(name, _)| name == key).map(|(_, value)| value).filter(|value| !value.is_empty())
+}

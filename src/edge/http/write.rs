@@ -1,0 +1,166 @@
+//! One write: its type, its body within the limits, and the answer once it is on disk.
+
+use std::borrow::Cow;
+use std::future::poll_fn;
+use std::task::Poll;
+
+use bytes::Bytes;
+use http_body_util::BodyExt;
+use hyper::body::{Body, Incoming};
+use hyper::http::request::Parts;
+use hyper::{StatusCode, header};
+
+use super::connection::Turn;
+use super::influx::{self, Api, Problem};
+use super::{Request, Response, parameter};
+use crate::decode::{Format, Framing};
+use crate::edge::Client;
+use crate::edge::budget::{Claim, Use};
+use crate::edge::intake::{Patience, Verdict};
+use crate::pipeline::{Fault, Refusal, Via};
+
+pub(super) async fn write(
+    request: Request,
+    api: Api,
+    client: &Client,
+    turn: &Turn,
+) -> Result<Response, Problem> {
+    let (intake, shared) = (&client.intake, &client.intake.shared);
+    let grant = influx::authenticate(&request, client)?;
+    let (head, mut body) = request.into_parts();
+    let types = &shared.config.types;
+    let (via, address, type_index);
+    if api == Api::Ingest {
+        address = Cow::Borrowed(
+            head.uri.path().trim_end_matches('/').strip_prefix("/ingest/").unwrap_or_default(),
+        );
+        (via, type_index) = (Via::Type, types.position(&address));
+    } else {
+        address =
+            parameter(&head.uri, if api == Api::V2 { "bucket" } else { "db" }).unwrap_or_default();
+        (via, type_index) = (Via::Database, types.for_database(&address));
+    }
+    if !grant.allows(shared.type_name(type_index)) {
+        return Err(Problem::new(
+            StatusCode::FORBIDDEN,
+            "these credentials do not allow this type",
+        ));
+    }
+    let framing = framing(&head, api)?;
+    let is_webhook = api == Api::Ingest
+        && (type_index
+            .is_some_and(|index| matches!(types[index].format, Format::Chirpstack | Format::Tts))
+            || parameter(&head.uri, "event").is_some()
+            || head.headers.contains_key("x-tts-domain"));
+    let patience = if is_webhook { Patience::Webhook } else { Patience::Request };
+
+    let mut claim = shared.budget.claim(Use::Partial);
+    let payload = read(&mut body, &mut claim, patience, client, turn).await?;
+    let Some(payload) = payload.filter(|_| !shared.is_closing()) else {
+        type_index.inspect(|index| shared.pipeline.types()[*index].metrics().refused.inc());
+        return Err(unavailable(if shared.is_closing() {
+            &Refusal::Closing
+        } else {
+            &Refusal::Busy
+        }));
+    };
+    intake.tick();
+    let mut message = intake.message(via, &address, &payload);
+    message.envelope.framing = framing;
+    let mut ticket = intake.submit(type_index, patience, message);
+    drop(address);
+    // These share hyper's read buffer, which it can reuse only once they are gone.
+    drop((payload, claim, head, body));
+
+    match turn.take(ticket.settled()).await {
+        Verdict::Stored(_) => Ok(influx::no_content()),
+        Verdict::Refused(refusal) => Err(unavailable(refusal)),
+        Verdict::Rejected(rejected) => Err(match (rejected.fault, &rejected.cause) {
+            (Fault::Unmatched, cause) => Problem::new(
+                StatusCode::NOT_FOUND,
+                format!("{cause}; the body is kept as a dead letter"),
+            ),
+            (Fault::TooLarge, cause) => Problem::new(StatusCode::PAYLOAD_TOO_LARGE, cause),
+            // InfluxDB's clients look for these words, and then do not send the batch again.
+            (Fault::Malformed, cause) => {
+                let partial = if rejected.readings > 0 { "partial write: " } else { "" };
+                Problem::new(StatusCode::BAD_REQUEST, format!("{partial}unable to parse: {cause}"))
+            }
+        }),
+    }
+}
+
+/// Never a 4xx, on which collectors drop their batch.
+fn unavailable(refusal: &Refusal) -> Problem {
+    Problem::new(StatusCode::SERVICE_UNAVAILABLE, refusal)
+}
+
+fn framing(head: &Parts, api: Api) -> Result<Framing, Problem> {
+    let gzip = match head
+        .headers
+        .get(header::CONTENT_ENCODING)
+        .map(|value| value.as_bytes().to_ascii_lowercase())
+        .as_deref()
+    {
+        None | Some(b"" | b"identity") => false,
+        Some(b"gzip" | b"x-gzip") => true,
+        Some(_) => {
+            return Err(Problem::new(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                "the Content-Encoding must be gzip or identity",
+            ));
+        }
+    };
+    let precision = parameter(&head.uri, "precision").map(|unit| unit.parse()).transpose();
+    let precision = precision.map_err(|cause| Problem::new(StatusCode::BAD_REQUEST, cause))?;
+    Ok(Framing { gzip, influx: api != Api::Ingest, precision })
+}
+
+/// The whole body, or `None` if there was no room for it in time.
+async fn read(
+    body: &mut Incoming,
+    claim: &mut Claim,
+    patience: Patience,
+    client: &Client,
+    turn: &Turn,
+) -> Result<Option<Bytes>, Problem> {
+    let most = client.intake.shared.config.limits.message_size;
+    let too_large = || {
+        Problem::new(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            format!("the body is over {most} (limits.message_size)"),
+        )
+    };
+    if body.size_hint().lower() > most.0 {
+        return Err(too_large());
+    }
+    let (mut gathered, mut length, mut has_room) = (Vec::new(), 0, true);
+    while !body.is_end_stream() {
+        if has_room && poll_fn(|context| Poll::Ready(claim.poll_room(context).is_pending())).await {
+            let room = tokio::time::timeout(
+                client.intake.longest_wait(patience),
+                poll_fn(|context| claim.poll_room(context)),
+            );
+            has_room = Box::pin(turn.take(room)).await.is_ok();
+        }
+        let Some(frame) = body.frame().await else { break };
+        let frame = frame.map_err(|error| {
+            Problem::new(StatusCode::BAD_REQUEST, format!("the body is incomplete: {error}"))
+        })?;
+        let Ok(data) = frame.into_data() else { continue };
+        length += data.len();
+        if length > most.bytes() {
+            return Err(too_large());
+        } else if !has_room {
+            // The rest is read and discarded, since many clients read no answer until it is sent.
+            gathered = Vec::new();
+            claim.set(0);
+        } else if gathered.is_empty() && body.is_end_stream() {
+            return Ok(Some(data));
+        } else {
+            gathered.extend_from_slice(&data);
+            claim.set(length);
+        }
+    }
+    Ok(has_room.then(|| gathered.into()))
+}

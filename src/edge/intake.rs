@@ -1,0 +1,251 @@
+//! Gathers one thread's messages into jobs, and tells each sender what became of its own.
+//!
+//! A job's task runs after every task that was ready when the job opened. So one job holds what
+//! a whole turn of the event loop read for a type, at no cost in delay: one message when the
+//! daemon is quiet, and hundreds when it is busy.
+
+use std::cell::{Cell, OnceCell, RefCell};
+use std::rc::{Rc, Weak};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use tokio::sync::oneshot;
+
+use super::Shared;
+use super::budget::{Claim, Use};
+use crate::decode::Framing;
+use crate::journal::Position;
+use crate::pipeline::{
+    Capacity, Envelope, Job, Message, Messages, Outcome, Refusal, Rejected, Via,
+};
+use crate::reading::{Nanos, time};
+
+const MOST_JOB_BYTES: usize = 256 << 10;
+pub(super) const READ_BYTES: usize = 64 << 10;
+
+/// How long a sender may be kept waiting for room.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Patience {
+    /// UDP cannot be held back.
+    None,
+    /// An HTTP client that will try again.
+    Request,
+    /// An HTTP client that will not.
+    Webhook,
+    /// A connection, which is simply not read.
+    Stream,
+}
+
+const PATIENCES: usize = 4;
+
+pub(super) struct Intake {
+    pub shared: Arc<Shared>,
+    /// Every connection of the thread reads into this, so an idle one holds no buffer.
+    pub scratch: RefCell<Box<[u8]>>,
+    /// For each type and patience, the open job and the size of the last.
+    slots: RefCell<Vec<(Weak<Receipt>, Capacity)>>,
+    next_arrival: Cell<Nanos>,
+}
+
+/// One job, from its first message until the last sender has been answered.
+struct Receipt {
+    shared: Arc<Shared>,
+    open: RefCell<Option<(Messages, Claim)>>,
+    held: Cell<bool>,
+    outcome: OnceCell<Outcome>,
+    wakers: RefCell<Vec<Waker>>,
+}
+
+impl Drop for Receipt {
+    fn drop(&mut self) {
+        self.shared.unanswered.fetch_sub(1, SeqCst);
+    }
+}
+
+impl Intake {
+    pub fn new(shared: Arc<Shared>) -> Rc<Self> {
+        let slots = vec![Default::default(); (shared.config.types.len() + 1) * PATIENCES].into();
+        Rc::new(Self {
+            shared,
+            scratch: RefCell::new(vec![0; READ_BYTES].into()),
+            slots,
+            next_arrival: Cell::new(0),
+        })
+    }
+
+    /// Reads the clock for the messages of one read.
+    pub fn tick(&self) {
+        let now = time::now();
+        // Follow a clock that was set back.
+        if !(now..now.saturating_add(1_000_000_000)).contains(&self.next_arrival.get()) {
+            self.next_arrival.set(now);
+        }
+    }
+
+    /// A message that arrived at the last tick. It gets a nanosecond for each of its bytes, so
+    /// that no two readings of one thread share an arrival time.
+    #[inline]
+    pub fn message<'a>(&self, via: Via, address: &'a str, payload: &'a [u8]) -> Message<'a> {
+        let arrival = self.next_arrival.get();
+        self.next_arrival.set(arrival.saturating_add(payload.len() as i64 + 1));
+        Message {
+            envelope: Envelope { via, arrival, framing: Framing::default() },
+            address,
+            payload,
+        }
+    }
+
+    pub fn longest_wait(&self, patience: Patience) -> Duration {
+        let limits = &self.shared.config.limits;
+        [Duration::ZERO, limits.room_timeout, limits.webhook_timeout, limits.slow_timeout]
+            [patience as usize]
+    }
+
+    #[inline]
+    pub fn submit(
+        self: &Rc<Self>,
+        type_index: Option<usize>,
+        patience: Patience,
+        message: Message<'_>,
+    ) -> Ticket {
+        let slot = type_index.map_or(0, |index| index + 1) * PATIENCES + patience as usize;
+        let most =
+            type_index.map_or(u32::MAX, |index| self.shared.config.types[index].batch.max_readings);
+        let fits = |(messages, _): &(Messages, Claim)| {
+            messages.count() < most as usize
+                && messages.bytes() + message.payload.len() <= MOST_JOB_BYTES
+        };
+        let current = self.slots.borrow()[slot].0.upgrade();
+        // What gzip inflates to is unknown, so it ends its job.
+        let current = current.filter(|receipt| receipt.open.borrow().as_ref().is_some_and(fits));
+        let receipt = current.unwrap_or_else(|| self.open(slot, type_index, patience));
+        if message.envelope.framing.gzip {
+            self.slots.borrow_mut()[slot].0 = Weak::new();
+        }
+        let mut index = 0;
+        if let Some((messages, claim)) = &mut *receipt.open.borrow_mut() {
+            index = messages.count() as u32;
+            messages.push(message);
+            if messages.bytes() > claim.bytes() {
+                claim.set(messages.bytes() + claim.bytes().min(16 << 10));
+            }
+        }
+        Ticket { receipt, index, watched: false }
+    }
+
+    fn open(
+        self: &Rc<Self>,
+        slot: usize,
+        type_index: Option<usize>,
+        patience: Patience,
+    ) -> Rc<Receipt> {
+        let (current, capacity) = &mut self.slots.borrow_mut()[slot];
+        self.shared.unanswered.fetch_add(1, SeqCst);
+        let receipt = Rc::new(Receipt {
+            shared: Arc::clone(&self.shared),
+            open: RefCell::new(Some((
+                Messages::like(std::mem::take(capacity)),
+                self.shared.budget.claim(Use::Jobs),
+            ))),
+            held: Cell::new(false),
+            outcome: OnceCell::new(),
+            wakers: RefCell::default(),
+        });
+        *current = Rc::downgrade(&receipt);
+        let (intake, job) = (Rc::clone(self), Rc::clone(&receipt));
+        tokio::task::spawn_local(async move {
+            let Some((messages, claim)) = job.open.take() else { return };
+            intake.slots.borrow_mut()[slot].1 = messages.capacity();
+            let count = messages.count() as u64;
+            let outcome = intake.send(messages, type_index, patience, &job.held).await;
+            if let (Err(_), Some(index)) = (&outcome, type_index) {
+                intake.shared.pipeline.types()[index].metrics().refused.inc_by(count);
+            }
+            drop(claim);
+            job.outcome.get_or_init(|| outcome);
+            job.wakers.take().into_iter().for_each(Waker::wake);
+        });
+        receipt
+    }
+
+    async fn send(
+        &self,
+        messages: Messages,
+        type_index: Option<usize>,
+        patience: Patience,
+        held: &Cell<bool>,
+    ) -> Outcome {
+        let gate = self.shared.pipeline.gate(type_index);
+        let (reply, outcome) = oneshot::channel();
+        if let Some(job) = gate.offer(Job { messages, reply }) {
+            if let Some(cause) = gate.lack_of_room().filter(|_| !self.shared.budget.is_ample()) {
+                return Err(Refusal::NoRoom(cause));
+            }
+            held.set(true);
+            job.enter(self.longest_wait(patience)).await?;
+            held.set(false);
+        }
+        outcome.await.unwrap_or(Err(Refusal::Failed))
+    }
+}
+
+/// One message's claim on its job's outcome. It belongs to one task.
+pub(super) struct Ticket {
+    receipt: Rc<Receipt>,
+    index: u32,
+    watched: bool,
+}
+
+/// What became of one message.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Verdict<'a> {
+    /// It is in the journal, before this position.
+    Stored(Position),
+    /// It is on disk too, but some or all of it is in the dead letters.
+    Rejected(&'a Rejected),
+    Refused(&'a Refusal),
+}
+
+impl Ticket {
+    /// Whether the message still waits for room, so that its sender should be held back.
+    pub fn is_held(&self) -> bool {
+        self.receipt.held.get()
+    }
+
+    #[inline]
+    pub fn poll(&mut self, context: &Context<'_>) -> Poll<()> {
+        if self.receipt.outcome.get().is_some() {
+            return Poll::Ready(());
+        }
+        if !std::mem::replace(&mut self.watched, true) {
+            self.receipt.wakers.borrow_mut().push(context.waker().clone());
+        }
+        Poll::Pending
+    }
+
+    pub async fn settled(&mut self) -> Verdict<'_> {
+        std::future::poll_fn(|context| self.poll(context)).await;
+        self.verdict()
+    }
+
+    /// A ticket that has not settled counts as refused.
+    #[inline]
+    pub fn verdict(&self) -> Verdict<'_> {
+        match self.receipt.outcome.get() {
+            None => Verdict::Refused(&Refusal::Closing),
+            Some(Err(refusal)) => Verdict::Refused(refusal),
+            Some(Ok(stored)) => {
+                match stored.rejected.binary_search_by_key(&(self.index as usize), |one| one.index)
+                {
+                    Err(_) => Verdict::Stored(stored.end),
+                    Ok(at) => stored
+                        .unkept
+                        .as_ref()
+                        .map_or(Verdict::Rejected(&stored.rejected[at]), Verdict::Refused),
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,98 @@
+//! A reading a line over TCP. Nothing is acknowledged; a sender is held back or disconnected.
+
+use std::rc::Rc;
+
+use super::intake::{Intake, Patience, Ticket, Verdict};
+use super::link::{End, Link, Peer, Stream, Window};
+use super::{Client, Door};
+use crate::observe::metrics::Closure;
+use crate::pipeline::Via;
+
+pub(super) async fn serve(stream: Stream, client: &Client) {
+    let mut link = Link::new(&client.intake, stream);
+    link.deadline.rest();
+    match link
+        .run(&mut Lines { route: Route::new(&client.intake, &client.door), searched: 0 })
+        .await
+    {
+        End::Stopped((closure, cause)) => client.closed(closure, &cause),
+        End::Idle => client.closed(Closure::Idle, "it was silent for limits.idle_timeout"),
+        End::Slow => client.closed(Closure::Slow, "a line had no end within limits.slow_timeout"),
+        End::Gone | End::Closing => {}
+    }
+}
+
+/// Where a listener's lines go.
+pub(super) struct Route<'a> {
+    intake: &'a Rc<Intake>,
+    type_index: Option<usize>,
+    name: &'a str,
+}
+
+impl<'a> Route<'a> {
+    pub fn new(intake: &'a Rc<Intake>, door: &Door) -> Self {
+        let types = &intake.shared.config.types;
+        let type_index =
+            door.listener.type_name.as_ref().map_or(types.catch_all(), |name| types.position(name));
+        Self { intake, type_index, name: intake.shared.type_name(type_index).unwrap_or_default() }
+    }
+
+    pub fn submit(&self, payload: &[u8], patience: Patience) -> Ticket {
+        self.intake.submit(
+            self.type_index,
+            patience,
+            self.intake.message(Via::Type, self.name, payload),
+        )
+    }
+}
+
+struct Lines<'a> {
+    route: Route<'a>,
+    /// How much of the unfinished line is known to have no end.
+    searched: usize,
+}
+
+impl Peer for Lines<'_> {
+    type Reply = ();
+    type Stop = (Closure, String);
+
+    fn receive(
+        &mut self,
+        bytes: &mut &[u8],
+        last: bool,
+        window: &mut Window<()>,
+    ) -> Result<(), Self::Stop> {
+        let most = self.route.intake.shared.config.limits.message_size;
+        while !bytes.is_empty() {
+            let end = memchr::memchr(b'\n', &bytes[self.searched..]).map(|at| self.searched + at);
+            let line = &bytes[..end.unwrap_or(bytes.len())];
+            if line.len() > most.bytes() {
+                return Err((
+                    Closure::TooLarge,
+                    format!("a line is over {most} (limits.message_size)"),
+                ));
+            }
+            if end.is_none() && !last {
+                self.searched = line.len();
+                break;
+            }
+            if !line.trim_ascii().is_empty() {
+                window.push(self.route.submit(line, Patience::Stream), line.len(), ());
+            }
+            (*bytes, self.searched) = (bytes.get(line.len() + 1..).unwrap_or_default(), 0);
+        }
+        Ok(())
+    }
+
+    fn answer(
+        &mut self,
+        (): (),
+        verdict: Option<Verdict<'_>>,
+        _: &mut Vec<u8>,
+    ) -> Result<(), Self::Stop> {
+        match verdict {
+            Some(Verdict::Refused(refusal)) => Err((Closure::Refused, refusal.to_string())),
+            _ => Ok(()),
+        }
+    }
+}

@@ -1,0 +1,283 @@
+//! The edge frames bytes and finds their type. It never decodes a payload and never blocks.
+//!
+//! Each edge thread has its own event loop and its own connections, so they share no lock.
+
+pub mod access;
+mod budget;
+mod deadline;
+mod door;
+pub mod http;
+mod intake;
+mod lines;
+mod link;
+pub mod mqtt;
+mod nats;
+mod replay;
+mod udp;
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::{Duration, Instant};
+use std::{io, thread};
+
+use parking_lot::RwLock;
+use socket2::Socket;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::task::spawn_local;
+
+pub use door::Door;
+pub use mqtt::Bridge;
+pub use nats::NatsSource;
+
+use crate::config::{Config, Protocol};
+use crate::dead_letters::DeadLetters;
+use crate::observe::metrics::Metrics;
+use crate::pipeline::Pipeline;
+use access::Keyring;
+use budget::Budget;
+use door::Place;
+use intake::Intake;
+
+/// The credentials in force. A reload replaces them.
+pub struct Keys {
+    keyring: RwLock<Arc<Keyring>>,
+    /// Rises with each reload, so that a connection need not take the lock to see one.
+    generation: AtomicU64,
+}
+
+impl Keys {
+    pub fn new(keyring: Keyring) -> Arc<Self> {
+        Arc::new(Self { keyring: RwLock::new(Arc::new(keyring)), generation: AtomicU64::new(0) })
+    }
+
+    pub fn current(&self) -> Arc<Keyring> {
+        Arc::clone(&self.keyring.read())
+    }
+
+    pub fn replace(&self, keyring: Keyring) {
+        *self.keyring.write() = Arc::new(keyring);
+        self.generation.fetch_add(1, SeqCst);
+    }
+}
+
+/// What all edge threads share.
+struct Shared {
+    config: Arc<Config>,
+    pipeline: Arc<Pipeline>,
+    keys: Arc<Keys>,
+    budget: Arc<Budget>,
+    sessions: mqtt::Sessions,
+    /// Jobs whose senders have not all been answered.
+    unanswered: AtomicUsize,
+    closing: AtomicBool,
+}
+
+impl Shared {
+    fn is_closing(&self) -> bool {
+        self.closing.load(Relaxed)
+    }
+
+    fn type_name(&self, index: Option<usize>) -> Option<&str> {
+        index.map(|index| self.config.types[index].name.as_str())
+    }
+}
+
+/// What the edge is built from.
+pub struct Inputs {
+    pub config: Arc<Config>,
+    pub pipeline: Arc<Pipeline>,
+    pub keys: Arc<Keys>,
+    pub doors: Vec<(Arc<Door>, Socket)>,
+    pub most_connections: usize,
+}
+
+/// Its threads end when it is dropped.
+pub struct Edge {
+    shared: Arc<Shared>,
+    closing: watch::Sender<bool>,
+}
+
+struct Accepted(Arc<Door>, std::net::TcpStream, SocketAddr, Place);
+
+impl Edge {
+    pub fn start(inputs: Inputs, metrics: &Metrics) -> anyhow::Result<Self> {
+        let Inputs { config, pipeline, keys, doors, most_connections } = inputs;
+        let shared = Arc::new(Shared {
+            pipeline,
+            keys,
+            budget: Budget::new(config.limits.bytes_in_flight.bytes()),
+            sessions: mqtt::Sessions::new(config.limits.connections),
+            unanswered: AtomicUsize::new(0),
+            closing: AtomicBool::new(false),
+            config: Arc::clone(&config),
+        });
+        let edge = Self { shared, closing: watch::Sender::new(false) };
+
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        let threads = config.edge_threads.unwrap_or((cores / 2).max(1));
+        let (senders, receivers): (Vec<_>, Vec<_>) =
+            (0..threads).map(|_| mpsc::channel(1024)).unzip();
+        let (places, mut doors) = (Arc::new(Semaphore::new(most_connections)), doors);
+        for (number, mut accepted) in receivers.into_iter().enumerate() {
+            // The first thread also accepts for all.
+            let (doors, places, senders) =
+                (std::mem::take(&mut doors), Arc::clone(&places), senders.clone());
+            let closing = edge.closing.subscribe();
+            edge.spawn(format!("edge-{}", number + 1), async move |intake| {
+                for (door, socket) in doors {
+                    let listening = listen(
+                        door,
+                        socket,
+                        Rc::clone(&intake),
+                        Arc::clone(&places),
+                        senders.clone(),
+                    );
+                    spawn_local(until_closing(closing.clone(), listening));
+                }
+                while let Some(connection) = accepted.recv().await {
+                    spawn_local(serve(connection, Rc::clone(&intake)));
+                }
+            })?;
+        }
+        edge.start_sources(metrics)?;
+        let dead_letters = DeadLetters::new(&config);
+        edge.spawn("replay".into(), async move |intake| replay::run(&intake, &dead_letters).await)?;
+        Ok(edge)
+    }
+
+    fn start_sources(&self, metrics: &Metrics) -> anyhow::Result<()> {
+        let config = &self.shared.config;
+        for (name, bridge) in &config.bridges {
+            let bridge = Bridge::new(name, bridge)
+                .map_err(|cause| config.error(&["bridges", name], cause))?;
+            let up = metrics.source_up("bridge", name);
+            self.spawn(format!("bridge-{name}"), async move |intake| {
+                bridge.run(&intake, &up).await
+            })?;
+        }
+        for (index, of) in config.types.iter().enumerate() {
+            let source = NatsSource::new(of)
+                .map_err(|cause| config.error(&["types", &of.name, "source"], cause))?;
+            if let Some(source) = source {
+                let up = metrics.source_up("nats", &of.name);
+                self.spawn(format!("nats-{}", of.name), async move |intake| {
+                    source.run(&intake, index, &up).await
+                })?;
+            }
+        }
+        Ok(())
+    }
+
+    fn spawn(
+        &self,
+        name: String,
+        work: impl AsyncFnOnce(Rc<Intake>) + Send + 'static,
+    ) -> io::Result<()> {
+        let (shared, mut closing) = (Arc::clone(&self.shared), self.closing.subscribe());
+        spawn_loop(name, async move || {
+            spawn_local(work(Intake::new(shared)));
+            while closing.changed().await.is_ok() {}
+        })
+    }
+
+    pub fn bytes_in_flight(&self) -> usize {
+        self.shared.budget.used()
+    }
+
+    /// Stops taking data, and waits until what was taken has been answered.
+    pub fn quiesce(&self, deadline: Instant) {
+        self.shared.closing.store(true, SeqCst);
+        self.closing.send_replace(true);
+        loop {
+            // The last answers are written just after the count falls.
+            let answered = self.shared.unanswered.load(SeqCst) == 0;
+            thread::sleep(Duration::from_millis(5));
+            if answered || Instant::now() >= deadline {
+                return;
+            }
+        }
+    }
+}
+
+/// Starts a named thread with an event loop of its own.
+pub(crate) fn spawn_loop(
+    name: String,
+    work: impl AsyncFnOnce() + Send + 'static,
+) -> io::Result<()> {
+    let (report, started) = std::sync::mpsc::channel();
+    thread::Builder::new().name(name.replace('\0', "")).spawn(move || {
+        match tokio::runtime::Builder::new_current_thread()
+            .enable_all()
+            .build_local(Default::default())
+        {
+            Ok(runtime) => {
+                let _ = report.send(Ok(()));
+                runtime.block_on(work());
+            }
+            Err(error) => drop(report.send(Err(error))),
+        }
+    })?;
+    started.recv().map_err(io::Error::other)?
+}
+
+async fn until_closing(
+    mut closing: watch::Receiver<bool>,
+    work: impl Future<Output = io::Result<()>>,
+) {
+    tokio::select! {
+        Err(error) = work => tracing::error!(cause = error.to_string(), "a listener failed"),
+        _ = closing.wait_for(|closing| *closing) => {}
+    }
+}
+
+async fn listen(
+    door: Arc<Door>,
+    socket: Socket,
+    intake: Rc<Intake>,
+    places: Arc<Semaphore>,
+    threads: Vec<mpsc::Sender<Accepted>>,
+) -> io::Result<()> {
+    if door.protocol == Protocol::Udp {
+        return udp::serve(socket, &door, &intake).await;
+    }
+    let socket = TcpListener::from_std(socket.into())?;
+    for thread in threads.iter().cycle() {
+        let (stream, from, place) = door.accept(&socket, &places).await;
+        if let Ok(stream) = stream.into_std() {
+            let _ = thread.send(Accepted(Arc::clone(&door), stream, from, place)).await;
+        }
+    }
+    Ok(())
+}
+
+async fn serve(Accepted(door, stream, from, _place): Accepted, intake: Rc<Intake>) {
+    let Ok(stream) = TcpStream::from_std(stream) else { return };
+    let Some(stream) = door.secure(stream, from, intake.shared.config.limits.slow_timeout).await
+    else {
+        return;
+    };
+    let client = Client { intake, door, from };
+    // Boxed, so that each connection pays only for its own protocol's state.
+    match client.door.protocol {
+        Protocol::Mqtt => Box::pin(mqtt::serve(stream, &client)).await,
+        Protocol::Http => Box::pin(http::serve(stream, &client)).await,
+        _ => Box::pin(lines::serve(stream, &client)).await,
+    }
+}
+
+/// One accepted connection's surroundings.
+struct Client {
+    intake: Rc<Intake>,
+    door: Arc<Door>,
+    from: SocketAddr,
+}
+
+impl Client {
+    fn closed(&self, closure: crate::observe::metrics::Closure, cause: &str) {
+        self.door.closed(closure, self.from, cause);
+    }
+}

@@ -1,0 +1,164 @@
+//! Takes readings from a JetStream consumer that any number of daemons share.
+//!
+//! A message is acknowledged to NATS only when the sink has it. Until then the stream keeps it,
+//! so losing this host and its disk loses nothing: NATS gives the message to another daemon.
+
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::Duration;
+
+use async_nats::jetstream::consumer::{AckPolicy, PullConsumer, pull};
+use async_nats::jetstream::{self, AckKind};
+use futures_util::StreamExt;
+use prometheus::IntGauge;
+use tokio::sync::Notify;
+use tokio::time::{sleep, timeout};
+
+use super::intake::{Intake, Patience, Ticket, Verdict};
+use crate::backoff::Backoff;
+use crate::config::Type;
+use crate::pipeline::Via;
+use crate::sink::nats::{self, Stream};
+
+const TIMEOUT: Duration = Duration::from_secs(5);
+const MOST_MESSAGES: usize = 1024;
+
+pub struct NatsSource {
+    stream: Stream,
+    consumer: String,
+    ack_wait: Duration,
+}
+
+/// What has been pulled and not yet delivered.
+#[derive(Default)]
+struct InHand {
+    readings: Cell<usize>,
+    fell: Notify,
+}
+
+impl NatsSource {
+    pub fn new(of: &Type) -> Result<Option<Self>, String> {
+        let Some(source) = &of.source else { return Ok(None) };
+        let names = [source.stream.as_deref(), source.subject.as_deref()];
+        let files = [source.credentials_file.as_deref(), source.ca_file.as_deref()];
+        let stream = Stream::new(&of.name, &source.url.read()?, names, files)?;
+        let consumer = source.consumer.clone().unwrap_or_else(|| format!("tandemd-{}", of.name));
+        nats::check_name("consumer", &consumer)?;
+        let ack_wait = source.ack_wait.unwrap_or(Duration::from_secs(30));
+        if ack_wait < Duration::from_secs(1) {
+            return Err("`ack_wait` must be at least 1s".into());
+        }
+        Ok(Some(Self { stream, consumer, ack_wait }))
+    }
+
+    pub(super) async fn run(&self, intake: &Rc<Intake>, type_index: usize, up: &IntGauge) {
+        let (in_hand, mut backoff) = (Rc::default(), Backoff::up_to(TIMEOUT));
+        while let Err(error) = self.pull(intake, type_index, &in_hand, up).await {
+            if up.get() == 1 {
+                backoff = Backoff::up_to(TIMEOUT);
+            }
+            up.set(0);
+            tracing::warn!(
+                consumer = self.consumer,
+                cause = format!("{error:#}"),
+                "cannot pull from NATS; will retry"
+            );
+            sleep(backoff.next_wait()).await;
+        }
+    }
+
+    async fn subscribe(&self) -> anyhow::Result<(PullConsumer, usize)> {
+        let client = self.stream.connect(TIMEOUT).await?;
+        let config = pull::Config {
+            durable_name: Some(self.consumer.clone()),
+            filter_subject: self.stream.subject.clone(),
+            ack_policy: AckPolicy::Explicit,
+            ack_wait: self.ack_wait,
+            // Each daemon bounds what it holds, so the fleet needs no bound of its own.
+            max_ack_pending: -1,
+            ..pull::Config::default()
+        };
+        let most_bytes = client.server_info().max_payload + 4096;
+        let stream = jetstream::new(client).get_stream(&self.stream.name).await?;
+        Ok((stream.get_or_create_consumer(&self.consumer, config).await?, most_bytes))
+    }
+
+    /// Returns `Ok` only at shutdown.
+    async fn pull(
+        &self,
+        intake: &Rc<Intake>,
+        type_index: usize,
+        in_hand: &Rc<InHand>,
+        up: &IntGauge,
+    ) -> anyhow::Result<()> {
+        let (consumer, most_bytes) = timeout(2 * TIMEOUT, self.subscribe()).await??;
+        let path = &intake.shared.pipeline.types()[type_index];
+        // The mean readings a message, by which room is turned into a number of messages.
+        let mut typical = path.config().batch.max_readings as usize;
+        while !intake.shared.is_closing() {
+            // Two batches a thread keep the pool busy, and leave the rest to other daemons.
+            let most = 2 * path.completion().threads() * path.config().batch.max_readings as usize;
+            let room = most.saturating_sub(in_hand.readings.get());
+            if room == 0 || path.sink_failure().is_some() || path.gate().lack_of_room().is_some() {
+                let _ = timeout(Duration::from_millis(100), in_hand.fell.notified()).await;
+                continue;
+            }
+            let request = consumer
+                .batch()
+                .max_messages((room / typical).clamp(1, MOST_MESSAGES))
+                .max_bytes(most_bytes);
+            let mut messages = request.expires(Duration::from_secs(1)).messages().await?;
+            while let Some(message) = timeout(TIMEOUT, messages.next()).await? {
+                let message = match message {
+                    Err(error) if error.to_string().contains("409") => break,
+                    message => message.map_err(anyhow::Error::from_boxed)?,
+                };
+                let found = nats::identity(message.headers.as_ref()).map_err(anyhow::Error::msg)?;
+                // Another program's message is a payload in the type's format.
+                let (via, readings) = found
+                    .map_or((Via::Type, 1), |(identity, count)| (Via::Readings(identity), count));
+                typical = (typical + readings).div_ceil(2).max(1);
+                intake.tick();
+                let ticket = intake.submit(
+                    Some(type_index),
+                    Patience::Stream,
+                    intake.message(via, &path.config().name, &message.payload),
+                );
+                in_hand.readings.set(in_hand.readings.get() + readings);
+                let (in_hand, delivered, ack_wait) =
+                    (Rc::clone(in_hand), path.delivered(), self.ack_wait);
+                tokio::task::spawn_local(async move {
+                    acknowledge(message.split().1, ticket, delivered, ack_wait).await;
+                    in_hand.readings.set(in_hand.readings.get() - readings);
+                    in_hand.fell.notify_one();
+                });
+            }
+            up.set(1);
+        }
+        Ok(())
+    }
+}
+
+async fn acknowledge(
+    acker: jetstream::message::Acker,
+    mut ticket: Ticket,
+    mut delivered: tokio::sync::watch::Receiver<crate::journal::Position>,
+    ack_wait: Duration,
+) {
+    let end = match ticket.settled().await {
+        Verdict::Stored(end) => Some(end),
+        Verdict::Rejected(_) => None,
+        Verdict::Refused(_) => return drop(acker.ack_with(AckKind::Nak(Some(TIMEOUT))).await),
+    };
+    drop(ticket);
+    while timeout(ack_wait / 3, delivered.wait_for(|delivered| Some(*delivered) >= end))
+        .await
+        .is_err()
+    {
+        let _ = acker.ack_with(AckKind::Progress).await;
+    }
+    // If this is lost, the message comes again and the sink drops it by its identity.
+    if Some(*delivered.borrow()) >= end {
+        let _ = acker.ack().await;
+    }
+}

@@ -1,0 +1,146 @@
+//! Stage 1: decodes a job and starts its append to the journal.
+
+use std::mem::take;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use super::commit::{Append, Appends, Piece};
+use super::duplicates::fingerprint;
+use super::{Fault, Job, Lane, Message, Rejected, Via};
+use crate::decode::{self, Decoder, Payload, Report};
+use crate::journal::Identity;
+use crate::reading::Block;
+
+/// Keeps a record within one NATS message.
+const MOST_RECORD_BYTES: usize = 512 << 10;
+
+/// `Decoder::decode`, unless a test injects a fault.
+pub type Decode = fn(&mut Decoder, Payload<'_>, &mut Block) -> Report;
+
+pub(super) struct Handler {
+    pub lane: Arc<Lane>,
+    pub options: Arc<decode::Options>,
+    pub decoder: Decoder,
+    pub decode: Decode,
+    pub appends: Appends,
+}
+
+impl Handler {
+    pub fn handle(&mut self, Job { messages, reply }: Job) {
+        let lane = Arc::clone(&self.lane);
+        let mut append = Append::new(reply);
+        let mut block = Block { bytes: Vec::with_capacity(messages.bytes()), count: 0 };
+        let (mut tags, mut tagged) = (Vec::new(), None);
+        for (index, message) in messages.iter().enumerate() {
+            let topic = (message.envelope.via == Via::Topic).then_some(message.address);
+            if topic != tagged {
+                tags.clear();
+                tags.extend(topic.into_iter().flat_map(|topic| lane.config.topic_tags(topic)));
+                tagged = topic;
+            }
+            let report = match message.envelope.via {
+                Via::Readings(identity) => self.adopt(message, identity, &mut append),
+                _ => self.decode(message, &tags, &mut block),
+            };
+            for (note, count) in report.notes() {
+                lane.metrics.note(note, count, message.address);
+            }
+            if let Some(mut rejection) = report.rejection {
+                let cause = rejection.to_string();
+                tracing::warn!(
+                    r#type = lane.config.name,
+                    from = message.address,
+                    cause,
+                    "a payload was rejected"
+                );
+                let mut letter = message.letter(
+                    &lane.config.name,
+                    cause.clone(),
+                    take(&mut rejection.remainder),
+                );
+                letter.envelope.framing.gzip = rejection.gzip;
+                append.letters.push(letter);
+                let fault = if rejection.too_large { Fault::TooLarge } else { Fault::Malformed };
+                append.rejected.push(Rejected {
+                    index,
+                    fault,
+                    cause,
+                    readings: report.readings,
+                    parts: rejection.count as u64,
+                });
+            }
+        }
+        drop(tags);
+        drop(messages);
+        self.cut(block, None, &mut append);
+        self.appends.send(append);
+    }
+
+    /// A panic costs only the message that caused it, which becomes a dead letter.
+    fn decode(&mut self, message: Message<'_>, tags: &[(&str, &str)], block: &mut Block) -> Report {
+        let Message { envelope, payload: bytes, .. } = message;
+        let payload = Payload { bytes, arrival: envelope.arrival, tags, framing: envelope.framing };
+        let (length, count) = (block.bytes.len(), block.count);
+        catch_unwind(AssertUnwindSafe(|| (self.decode)(&mut self.decoder, payload, block)))
+            .unwrap_or_else(|_| {
+                block.bytes.truncate(length);
+                block.count = count;
+                self.decoder = Decoder::new(Arc::clone(&self.options));
+                let mut report = Report::rejected(
+                    "the decoder panicked; this is a bug in tandemd".into(),
+                    bytes,
+                );
+                report
+                    .rejection
+                    .iter_mut()
+                    .for_each(|rejection| rejection.gzip = envelope.framing.gzip);
+                report
+            })
+    }
+
+    /// Takes readings that already have an identity, from NATS or the dead letters.
+    fn adopt(&self, message: Message<'_>, identity: Identity, append: &mut Append) -> Report {
+        match Block::validate(message.payload) {
+            Some(block) => {
+                self.cut(block, Some(identity), append);
+                Report::default()
+            }
+            None => Report::rejected("it is not a block of readings".into(), message.payload),
+        }
+    }
+
+    /// Cuts a block into records that each fit a batch.
+    fn cut(&self, mut block: Block, mut identity: Option<Identity>, append: &mut Append) {
+        let batch = self.lane.config.batch;
+        let most = if batch.is_off() { u32::MAX } else { batch.max_readings };
+        // Readings with an identity have been through a window already.
+        let windowed = self.lane.config.duplicates.is_some() && identity.is_none();
+        let mut add = |block: Block| {
+            let fingerprints =
+                if windowed { block.readings().map(fingerprint).collect() } else { Vec::new() };
+            let count = u64::from(block.count);
+            append.pieces.push(Piece { identity, block, fingerprints });
+            identity
+                .iter_mut()
+                .for_each(|identity| identity.first = identity.first.wrapping_add(count));
+        };
+        if block.count > most || block.bytes.len() > MOST_RECORD_BYTES {
+            let whole = take(&mut block);
+            for reading in whole.readings() {
+                let size = block.bytes.len() + reading.encoded().len();
+                if block.count == most || block.count > 0 && size > MOST_RECORD_BYTES {
+                    block.bytes.shrink_to_fit();
+                    add(take(&mut block));
+                }
+                block.push(reading);
+            }
+        }
+        if block.count > 0 {
+            // The bounds on memory count lengths, so capacity must not run far beyond them.
+            if block.bytes.capacity() > block.bytes.len() * 3 / 2 {
+                block.bytes.shrink_to_fit();
+            }
+            add(block);
+        }
+    }
+}

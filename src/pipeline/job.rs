@@ -1,0 +1,186 @@
+//! What the edge hands to stage 1, and what it hears back.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tokio::sync::oneshot;
+
+use crate::dead_letters::Letter;
+use crate::decode::Framing;
+use crate::journal::{Identity, Position};
+use crate::reading::Nanos;
+
+/// Messages of one type, end to end in one buffer.
+#[derive(Debug, Default)]
+pub struct Messages {
+    addresses: String,
+    payloads: Vec<u8>,
+    entries: Vec<Entry>,
+}
+
+#[derive(Debug)]
+struct Entry {
+    envelope: Envelope,
+    address: Range<u32>,
+    payload: Range<u32>,
+}
+
+impl Messages {
+    /// Sized like `earlier`, so that steady traffic grows no buffer.
+    pub fn like(earlier: Capacity) -> Self {
+        Self {
+            addresses: String::with_capacity(earlier.addresses),
+            payloads: Vec::with_capacity(earlier.payloads),
+            entries: Vec::with_capacity(earlier.entries),
+        }
+    }
+
+    pub fn capacity(&self) -> Capacity {
+        Capacity {
+            addresses: self.addresses.len(),
+            payloads: self.payloads.len().min(1 << 20),
+            entries: self.entries.len(),
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, message: Message<'_>) {
+        let address = match self.entries.last() {
+            Some(last) if self.addresses[last.address.start as usize..] == *message.address => {
+                last.address.clone()
+            }
+            _ => {
+                let start = self.addresses.len() as u32;
+                self.addresses.push_str(message.address);
+                start..self.addresses.len() as u32
+            }
+        };
+        let start = self.payloads.len() as u32;
+        self.payloads.extend_from_slice(message.payload);
+        self.entries.push(Entry {
+            envelope: message.envelope,
+            address,
+            payload: start..self.payloads.len() as u32,
+        });
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// The memory that they take.
+    pub fn bytes(&self) -> usize {
+        self.addresses.len() + self.payloads.len() + self.entries.len() * size_of::<Entry>()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Message<'_>> {
+        let span = |range: &Range<u32>| range.start as usize..range.end as usize;
+        self.entries.iter().map(move |entry| Message {
+            envelope: entry.envelope,
+            address: &self.addresses[span(&entry.address)],
+            payload: &self.payloads[span(&entry.payload)],
+        })
+    }
+}
+
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Capacity {
+    addresses: usize,
+    payloads: usize,
+    entries: usize,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Message<'a> {
+    pub envelope: Envelope,
+    /// The topic, database or type that the sender named.
+    pub address: &'a str,
+    pub payload: &'a [u8],
+}
+
+impl Message<'_> {
+    pub(super) fn letter(&self, type_name: &str, reason: String, payload: Vec<u8>) -> Letter {
+        let (type_name, address) = (type_name.into(), self.address.into());
+        Letter { id: 0, type_name, envelope: self.envelope, address, reason, payload }
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct Envelope {
+    pub via: Via,
+    pub arrival: Nanos,
+    pub framing: Framing,
+}
+
+/// What a message's address is.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Via {
+    Topic,
+    Database,
+    Type,
+    /// A type, and the payload is a block of readings that have been decoded before.
+    Readings(Identity),
+}
+
+impl Via {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Topic => "topic",
+            Self::Database => "database",
+            Self::Type => "type",
+            Self::Readings(_) => "readings",
+        }
+    }
+}
+
+/// One job of stage 1. If it is dropped, its sender hears of a failure.
+#[derive(Debug)]
+pub struct Job {
+    pub messages: Messages,
+    pub reply: oneshot::Sender<Outcome>,
+}
+
+pub type Outcome = Result<Stored, Refusal>;
+
+/// The job is on disk: its readings in the journal, and the rest in the dead letters.
+#[derive(Debug, Default)]
+pub struct Stored {
+    /// Where its readings end.
+    pub end: Position,
+    /// In the order of the messages.
+    pub rejected: Vec<Rejected>,
+    /// Set if the dead letters could not take the rejected messages, which must be sent again.
+    pub unkept: Option<Refusal>,
+}
+
+/// A message of which some or all became a dead letter.
+#[derive(Debug, Clone)]
+pub struct Rejected {
+    pub index: usize,
+    pub fault: Fault,
+    pub cause: String,
+    /// Its readings that were good.
+    pub readings: u32,
+    /// Its lines or objects that were not.
+    pub parts: u64,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    Malformed,
+    TooLarge,
+    Unmatched,
+}
+
+/// Nothing was acknowledged, and the sender should try again.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+pub enum Refusal {
+    #[error("the daemon is overloaded")]
+    Busy,
+    #[error("{0}")]
+    NoRoom(Arc<str>),
+    #[error("the data could not be written to disk")]
+    Failed,
+    #[error("the daemon is shutting down")]
+    Closing,
+}

@@ -1,0 +1,143 @@
+//! An MQTT client that sends exactly the bytes it is told to, for what real clients never do.
+
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+
+use super::PATIENCE;
+
+pub struct Client {
+    pub stream: TcpStream,
+    level: u8,
+    pub connack: Vec<u8>,
+}
+
+/// A CONNECT. The default is MQTT 3.1.1 with a clean session.
+#[derive(Default, Clone)]
+pub struct Connect<'a> {
+    pub v5: bool,
+    pub id: &'a str,
+    pub resume: bool,
+    pub keep_alive: u16,
+    pub properties: &'a [u8],
+    /// Its properties, topic and payload.
+    pub will: Option<(&'a [u8], &'a str, &'a str)>,
+    pub login: Option<(&'a str, &'a str)>,
+}
+
+impl Connect<'_> {
+    pub fn bytes(&self) -> Vec<u8> {
+        let flags = u8::from(!self.resume) << 1
+            | u8::from(self.will.is_some()) << 2
+            | self.login.map_or(0, |_| 0xC0);
+        let properties = |bytes: &[u8]| {
+            if self.v5 { [&varint(bytes.len()), bytes].concat() } else { Vec::new() }
+        };
+        let head = [4 + u8::from(self.v5), flags];
+        let mut body = [
+            &text("MQTT"),
+            &head[..],
+            &self.keep_alive.to_be_bytes(),
+            &properties(self.properties),
+            &text(self.id),
+        ]
+        .concat();
+        if let Some((own, topic, payload)) = self.will {
+            body.extend([properties(own), text(topic), text(payload)].concat());
+        }
+        body.extend(
+            self.login
+                .into_iter()
+                .flat_map(|(user, password)| [text(user), text(password)].concat()),
+        );
+        packet(0x10, &body)
+    }
+
+    pub fn open(&self, address: SocketAddr) -> Client {
+        let mut client = Client::raw(address);
+        client.level = 4 + u8::from(self.v5);
+        client.send(&self.bytes());
+        client.connack = client.receive().unwrap_or_default();
+        client
+    }
+}
+
+impl Client {
+    pub fn raw(address: SocketAddr) -> Self {
+        let stream = TcpStream::connect(address).unwrap();
+        stream.set_read_timeout(Some(PATIENCE)).unwrap();
+        stream.set_nodelay(true).unwrap();
+        Self { stream, level: 4, connack: Vec::new() }
+    }
+
+    /// A write to a closed connection shows as the next `receive`.
+    pub fn send(&mut self, bytes: &[u8]) {
+        let _ = self.stream.write_all(bytes);
+    }
+
+    pub fn publication(
+        &self,
+        qos: u8,
+        id: u16,
+        topic: &str,
+        properties: &[u8],
+        payload: &str,
+    ) -> Vec<u8> {
+        let id = if qos > 0 { &id.to_be_bytes()[..] } else { &[] };
+        let properties = if self.level == 5 {
+            [&varint(properties.len()), properties].concat()
+        } else {
+            Vec::new()
+        };
+        packet(0x30 | qos << 1, &[&text(topic), id, &properties, payload.as_bytes()].concat())
+    }
+
+    /// Publishes at QoS 1 or 2, and returns the answer.
+    pub fn publish(&mut self, qos: u8, id: u16, topic: &str, payload: &str) -> Option<Vec<u8>> {
+        self.send(&self.publication(qos, id, topic, &[], payload));
+        self.receive()
+    }
+
+    /// The next packet's first byte and body, or `None` once the connection is closed.
+    pub fn receive(&mut self) -> Option<Vec<u8>> {
+        let mut read = |length: usize| {
+            let mut bytes = vec![0; length];
+            match self.stream.read_exact(&mut bytes) {
+                Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => {
+                    panic!("no packet came")
+                }
+                outcome => outcome.ok().map(|()| bytes),
+            }
+        };
+        let (first, mut length) = (read(1)?, 0);
+        for shift in [0, 7, 14, 21] {
+            let byte = read(1)?[0];
+            length |= usize::from(byte & 0x7F) << shift;
+            if byte < 0x80 {
+                break;
+            }
+        }
+        Some([first, read(length)?].concat())
+    }
+
+    /// Whether the server still answers.
+    pub fn ping(&mut self) -> bool {
+        self.send(&[0xC0, 0]);
+        self.receive() == Some(vec![0xD0])
+    }
+}
+
+pub fn packet(first: u8, body: &[u8]) -> Vec<u8> {
+    [&[first][..], &varint(body.len()), body].concat()
+}
+
+pub fn text(text: &str) -> Vec<u8> {
+    [&(text.len() as u16).to_be_bytes(), text.as_bytes()].concat()
+}
+
+pub fn varint(value: usize) -> Vec<u8> {
+    if value < 128 {
+        vec![value as u8]
+    } else {
+        [vec![value as u8 | 0x80], varint(value >> 7)].concat()
+    }
+}
