@@ -64,6 +64,18 @@ impl Solution {
         self
     }
 
+    /// Service more variable than exponential, as two exponential kinds that each give half its
+    /// mean: the share of each kind, and the solution for its jobs.
+    pub(crate) fn by_kind_of_service(&self) -> Option<[(f64, Self); 2]> {
+        let Service { mean, variability } = self.service;
+        let rare = (1.0 - ((variability - 1.0) / (variability + 1.0)).sqrt()) / 2.0;
+        let kind = |share: f64| {
+            let service = Service { mean: mean / (2.0 * share), variability: 1.0 };
+            (share, Self { service, ..*self })
+        };
+        (variability > 1.0).then(|| [rare, 1.0 - rare].map(kind))
+    }
+
     /// The share of accepted jobs that wait at all.
     pub fn wait_probability(&self) -> f64 {
         self.wait.probability
