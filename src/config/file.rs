@@ -117,13 +117,21 @@ impl Source {
         }
     }
 
-    /// Names the characters that word processors slip in, since they look right on screen.
+    /// Names what word processors and spreadsheets slip in, since it looks right on screen.
     fn hint(&self, line: Option<usize>) -> &'static str {
         let line = line.and_then(|n| self.text.lines().nth(n - 1)).unwrap_or_default();
         if line.contains(['“', '”', '‘', '’', '„']) {
             "; replace the curly quotes with straight ones"
         } else if line.contains(['\u{a0}', '\u{202f}', '\u{200b}', '\u{feff}']) {
             "; the line holds an invisible character, such as a no-break space"
+        } else if !line.contains('=') && line.trim().contains([';', ',', '\t']) {
+            "; if this is a table from a spreadsheet, write its values as key = value"
+        } else if line
+            .as_bytes()
+            .windows(3)
+            .any(|at| matches!(at, [b'0'..=b'9', b',', b'0'..=b'9']))
+        {
+            "; write numbers with a decimal point and no commas, as in 1234.5"
         } else {
             ""
         }
