@@ -60,6 +60,12 @@ impl Axis {
         Self { low: 10f64.powi(first), high, log: true, ticks: ticks.collect() }
     }
 
+    /// Adds room at both ends, and no ticks.
+    pub fn padded(self, room: f64) -> Self {
+        let low = if self.log { self.low } else { self.low - room };
+        Self { low, high: self.high + room, ..self }
+    }
+
     pub fn label(&self, tick: f64) -> String {
         // Rounding to 9 digits removes what binary fractions add to a multiple of 0.1.
         let tick: f64 = format!("{tick:.8e}").parse().unwrap_or(tick);

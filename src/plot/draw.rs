@@ -33,10 +33,13 @@ type Drawn<T = ()> = Result<T, DrawingAreaErrorKind<std::io::Error>>;
 pub(super) fn figure(figure: &Figure) -> Drawn<String> {
     let columns = figure.panels.len().clamp(1, 2);
     let legends: Vec<Vec<Entry>> = figure.panels.iter().map(legend).collect();
-    let last_row = legends.iter().flatten().map(|entry| entry.row + 1).max().unwrap_or(0);
-    let top = 28 + last_row * LEGEND_ROW;
-    let rows = figure.panels.len().div_ceil(columns).max(1);
-    let size = (columns as i32 * WIDTH, HEADING + rows as i32 * (top + CHART_HEIGHT));
+    let above = |row: &[Vec<Entry>]| {
+        28 + LEGEND_ROW * row.iter().flatten().map(|entry| entry.row + 1).max().unwrap_or(0)
+    };
+    let tops: Vec<i32> = legends.chunks(columns).map(above).collect();
+    let start =
+        |row: usize| HEADING + tops[..row].iter().map(|top| top + CHART_HEIGHT).sum::<i32>();
+    let size = (columns as i32 * WIDTH, start(tops.len()));
 
     let mut svg = String::new();
     {
@@ -44,11 +47,12 @@ pub(super) fn figure(figure: &Figure) -> Drawn<String> {
         let root = root.into_drawing_area();
         root.fill(&WHITE)?;
         root.draw_text(&shown(&figure.title, 55 * columns), &bold(22), (16, 12))?;
-        let cells = root.margin(HEADING, 0, 0, 0).split_evenly((rows, columns));
-        for ((panel, legend), cell) in figure.panels.iter().zip(&legends).zip(&cells) {
+        for (index, (panel, legend)) in figure.panels.iter().zip(&legends).enumerate() {
+            let (row, left) = (index / columns, (index % columns) as i32 * WIDTH);
+            let cell = root.clone().shrink((left, start(row)), (WIDTH, tops[row] + CHART_HEIGHT));
             cell.draw_text(&shown(&panel.title, 60), &bold(18), (LEFT, 6))?;
-            legend.iter().try_for_each(|entry| entry.draw(cell))?;
-            chart(panel, &cell.margin(top, 0, 0, 0))?;
+            legend.iter().try_for_each(|entry| entry.draw(&cell))?;
+            chart(panel, &cell.margin(tops[row], 0, 0, 0))?;
         }
         root.present()?;
     }
@@ -63,7 +67,10 @@ fn chart(panel: &Panel, area: &Area) -> Drawn {
     });
     let heights = points().map(|point| point.1).chain(bar_tops).map(lifted);
     let levels = panel.limits.iter().map(|limit| limit.1);
+    let is_bars = |series: &&Series| series.shape == Shape::Bars;
+    let groups = panel.series.iter().filter(is_bars).count() as f64;
     let x = Axis::fitting(points().map(|point| point.0), panel.log_x, false);
+    let x = if groups > 0.0 { x.padded(0.5) } else { x };
     let y = Axis::fitting(heights.chain(levels).chain([0.0]), panel.log_y, true);
 
     let mut chart = ChartBuilder::on(area)
@@ -95,7 +102,12 @@ fn chart(panel: &Panel, area: &Area) -> Drawn {
         let colour = colour_of(series, index);
         let points: Vec<_> = series.points.iter().map(|&(x, y)| (x, lifted(y))).collect();
         for run in points.split(|point| !visible(point)) {
-            if series.shape == Shape::Points || run.len() == 1 {
+            if series.shape == Shape::Bars {
+                let before = panel.series[..index].iter().filter(is_bars).count() as f64;
+                let [left, right] = [before, before + 1.0].map(|edge| 0.8 * edge / groups - 0.4);
+                let bar = |&(x, y): &(f64, f64)| [(x + left, y), (x + right, 0.0)];
+                chart.draw_series(run.iter().map(|at| Rectangle::new(bar(at), colour.filled())))?;
+            } else if series.shape == Shape::Points || run.len() == 1 {
                 chart.draw_series(run.iter().map(|at| Circle::new(*at, 3, colour.filled())))?;
             } else if !run.is_empty() {
                 // A series that the next one repeats is drawn wider, so that both can be seen.
@@ -143,7 +155,7 @@ fn legend(panel: &Panel) -> Vec<Entry> {
     let mut marks: Vec<(String, Mark)> = named
         .map(|(index, series)| {
             let mark = if series.shape == Shape::Points { Mark::Point } else { Mark::Line };
-            (shown(&series.name, 48), mark(colour_of(series, index)))
+            (shown(&series.name, 66), mark(colour_of(series, index)))
         })
         .collect();
     if marks.len() > MOST_IN_LEGEND {
@@ -155,7 +167,7 @@ fn legend(panel: &Panel) -> Vec<Entry> {
     let (mut next, mut row) = (LEFT, 0);
     let place = |(name, mark): (String, Mark)| {
         // The viewer chooses the font, so widths are estimates. CJK letters are twice as wide.
-        let width = 36 + name.chars().map(|c| if c < '\u{1100}' { 7 } else { 13 }).sum::<i32>();
+        let width = 40 + name.chars().map(|c| if c < '\u{1100}' { 7 } else { 13 }).sum::<i32>();
         if next > LEFT && next + width > WIDTH {
             (next, row) = (LEFT, row + 1);
         }

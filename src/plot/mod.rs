@@ -118,6 +118,7 @@ enum Shape {
     Line,
     Step,
     Points,
+    Bars,
 }
 
 impl Series {
@@ -132,6 +133,11 @@ impl Series {
 
     pub fn points(name: impl Into<String>, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
         Self::new(name.into(), Shape::Points, points.into_iter().collect())
+    }
+
+    /// Bars at whole numbers, which stand side by side with those of the panel's other series.
+    pub fn bars(name: impl Into<String>, points: impl IntoIterator<Item = (f64, f64)>) -> Self {
+        Self::new(name.into(), Shape::Bars, points.into_iter().collect())
     }
 
     /// Points with error bars, each given as x, y and the margin on either side of y.
