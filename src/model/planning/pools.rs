@@ -1,0 +1,98 @@
+//! What a planner asks of a [`Tandem`] beyond its sizes.
+
+use super::Delay;
+use crate::model::{Constraint, Constraints, Plan, PoolPlan, Queue, Station, Tandem, search};
+
+/// No queue longer than this is suggested.
+const LONGEST_QUEUE: usize = 100_000_000;
+/// A pool grows in strides that reach its size within about this many rounds.
+const MOST_ROUNDS: usize = 40;
+
+/// The station of each pool, in the order of a plan.
+pub fn stations(tandem: &Tandem) -> Vec<Station> {
+    (0..tandem.pools()).map(|pool| *tandem.station(pool)).collect()
+}
+
+/// The pools that a job of one type passes, as indices into a plan.
+pub fn route(tandem: &Tandem, type_index: usize) -> [usize; 3] {
+    let types = tandem.types().len();
+    [type_index, types, types + 1 + type_index]
+}
+
+/// From a job's arrival to the end of its completion handler.
+pub fn end_to_end(tandem: &Tandem, pools: &[PoolPlan], type_index: usize) -> Delay {
+    let batching = tandem.types()[type_index].batch_delay.as_secs_f64();
+    Delay::through(&route(tandem, type_index).map(|pool| pools[pool].solution), batching)
+}
+
+/// The fewest waiting places that keep overflow within the limit, if any do.
+pub fn smallest_queue(pool: &PoolPlan, limits: &Constraints) -> Option<usize> {
+    search::fewest(0, LONGEST_QUEUE, 0, |places| {
+        Queue { places, ..pool.queue }.solve().overflow <= limits.max_overflow
+    })
+}
+
+/// Whether the pool was solved as M/M/c/K, and not by diffusion.
+pub fn is_exact(pool: &PoolPlan) -> bool {
+    pool.solution == pool.queue.exact().with_service_variability(pool.queue.service_variability)
+}
+
+/// The constraint that the bottleneck breaks first as the load rises.
+pub fn first_to_break(tandem: &Tandem, plan: &Plan, limits: &Constraints) -> Option<Constraint> {
+    let (index, headroom) = plan.bottleneck.zip(plan.headroom)?;
+    let pool = &plan.pools[index];
+    let arrival_rate = pool.arrival_rate * headroom * 1.001;
+    let solution = tandem.station(index).queue_at(arrival_rate, pool.threads).solve();
+    pool.broken.or(limits.broken_by(&solution, tandem.latency(index)))
+}
+
+/// The pools at fixed `sizes` under `scale` times the load.
+pub fn at_load(
+    tandem: &Tandem,
+    limits: &Constraints,
+    sizes: &[usize],
+    scale: f64,
+) -> Vec<PoolPlan> {
+    tandem.flow(scale, limits, |pool, _| sizes[pool])
+}
+
+/// The pools at the sizes that `scale` times the load needs, whatever the budget.
+pub fn sized_for(tandem: &Tandem, limits: &Constraints, scale: f64) -> Vec<PoolPlan> {
+    tandem.flow(scale, limits, |pool, arrival_rate| {
+        tandem.station(pool).size(arrival_rate, limits, tandem.latency(pool))
+    })
+}
+
+/// Consolidation as Yue and others iterate it: every pool starts at its minimum, and in each
+/// round those that break a constraint grow, up to the sizes in `most`.
+pub fn rounds(tandem: &Tandem, limits: &Constraints, most: &[usize]) -> Vec<Vec<PoolPlan>> {
+    let mut sizes: Vec<usize> = stations(tandem).iter().map(|pool| pool.min_threads).collect();
+    let mut rounds = Vec::new();
+    loop {
+        let pools = at_load(tandem, limits, &sizes, 1.0);
+        let before = sizes.clone();
+        for ((size, &most), pool) in sizes.iter_mut().zip(most).zip(&pools) {
+            if pool.broken.is_some() {
+                *size = (*size + most.div_ceil(MOST_ROUNDS)).min(most);
+            }
+        }
+        rounds.push(pools);
+        if sizes == before {
+            if sizes != most {
+                rounds.push(at_load(tandem, limits, most, 1.0));
+            }
+            return rounds;
+        }
+    }
+}
+
+/// The multiple of the load at which some pool, offered all of it, is busy all the time.
+pub fn saturation(tandem: &Tandem, plan: &Plan) -> f64 {
+    let rates = || tandem.types().iter().map(|load| load.arrival_rate);
+    let room = |(index, pool): (usize, &PoolPlan)| {
+        let offered = pool.type_index.and_then(|owner| rates().nth(owner));
+        let offered = offered.unwrap_or_else(|| rates().sum()) * tandem.station(index).visits;
+        pool.queue.full_rate() / offered
+    };
+    plan.pools.iter().enumerate().map(room).fold(1e9, f64::min)
+}
