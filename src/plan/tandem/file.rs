@@ -7,8 +7,8 @@ use serde::Deserialize;
 
 use super::Input;
 use crate::config::file::{ConfigError, Source};
-use crate::config::{PoolConfig, Stage, units};
-use crate::model::{Constraints, MAX_THREADS, Station, Tandem, TypeLoad};
+use crate::config::{PoolConfig, units};
+use crate::model::{Constraints, MAX_THREADS, Stage, Station, Tandem, TypeLoad};
 use crate::plan::file::{self, Named};
 use crate::tune::{Goal, Settings};
 
