@@ -1,63 +1,14 @@
 //! `tandemd-loadgen` against its own receiver, and against servers that misbehave on purpose.
 
-use std::io::{BufRead, BufReader, Read, Write};
+mod common;
+
+use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream, UdpSocket};
-use std::process::{Child, ChildStdout, Command, Output, Stdio};
 use std::thread;
 use std::time::Duration;
 
-use serde_json::{Value, json};
-
-/// `words` are split at spaces, and `more` are taken whole.
-fn loadgen(words: &str, more: &[&str]) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_tandemd-loadgen"));
-    command.args(words.split(' ')).args(more);
-    command
-}
-
-fn report(output: &Output) -> Value {
-    serde_json::from_slice(&output.stdout).unwrap_or_else(|_| panic!("{output:?}"))
-}
-
-fn run(words: &str, more: &[&str]) -> Value {
-    let output = loadgen(&format!("run --json --timeout 20s {words}"), more).output().unwrap();
-    assert!(output.status.success(), "{output:?}");
-    report(&output)
-}
-
-fn number(value: &Value, pointer: &str) -> f64 {
-    value.pointer(pointer).and_then(Value::as_f64).unwrap_or_else(|| panic!("{pointer} in {value}"))
-}
-
-struct Receiver {
-    child: Child,
-    output: BufReader<ChildStdout>,
-    url: String,
-}
-
-impl Receiver {
-    fn start(words: &str, more: &[&str]) -> Self {
-        let words = format!("receiver --json --listen 127.0.0.1:0 --duration 60s {words}");
-        let mut child = loadgen(&words, more).stdout(Stdio::piped()).spawn().unwrap();
-        let mut output = BufReader::new(child.stdout.take().unwrap());
-        let banner: Vec<_> = (&mut output).lines().take(2).map(Result::unwrap).collect();
-        assert_eq!(banner[1], "ready");
-        Self { child, output, url: banner[0].replace("http   ", "http://") }
-    }
-
-    fn finish(mut self) -> Value {
-        use rustix::process::{Pid, Signal, kill_process};
-        kill_process(Pid::from_child(&self.child), Signal::TERM).unwrap();
-        serde_json::from_reader(&mut self.output).unwrap()
-    }
-}
-
-impl Drop for Receiver {
-    fn drop(&mut self) {
-        let _ = self.child.kill();
-        let _ = self.child.wait();
-    }
-}
+use common::loadgen::{Receiver, loadgen, number, report, run};
+use serde_json::json;
 
 /// A broker for one connection. `answer` gets each PUBLISH's position and its PUBACK.
 fn broker(mut answer: impl FnMut(usize, [u8; 4], &mut TcpStream) + Send + 'static) -> String {
@@ -205,8 +156,7 @@ fn a_udp_message_is_one_datagram() {
 
 #[test]
 fn a_trace_from_a_spreadsheet_is_replayed_once() {
-    let (receiver, trace) =
-        (Receiver::start("--seed 1", &[]), tempfile::NamedTempFile::new().unwrap());
+    let (receiver, trace) = (Receiver::start("", &[]), tempfile::NamedTempFile::new().unwrap());
     std::fs::write(&trace, "\u{feff}seconds;node\r\n0,0;a\r\n0,1;b\r\n0,15;a\r\n0,3;c\r\n")
         .unwrap();
     let sent = run(&format!("{} --trace", receiver.url), &[trace.path().to_str().unwrap()]);

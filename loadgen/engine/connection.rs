@@ -11,8 +11,12 @@ use crate::clock::Nanos;
 use crate::target::Protocol;
 use crate::wire::{Reply, Wire};
 
-/// Past this many unsent bytes a connection takes no more messages.
-const HIGH_WATER: usize = 256 << 10;
+/// A connection takes no more messages once it reaches either of these.
+#[derive(Debug, Clone, Copy)]
+pub struct Window {
+    pub unanswered: usize,
+    pub unsent_bytes: usize,
+}
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 enum Phase {
@@ -72,8 +76,10 @@ impl Connection {
         self.phase == Phase::Ready
     }
 
-    pub fn has_room(&self, window: usize) -> bool {
-        self.is_ready() && self.in_flight.len() < window && self.output.len() < HIGH_WATER
+    pub fn has_room(&self, window: Window) -> bool {
+        self.is_ready()
+            && self.in_flight.len() < window.unanswered
+            && self.output.len() < window.unsent_bytes
     }
 
     pub fn in_flight(&self) -> impl Iterator<Item = Due> {

@@ -7,13 +7,16 @@ use std::time::Duration;
 use mio::Events;
 use tandemd::backoff::Backoff;
 
-use super::connection::{Connection, Ended};
+use super::connection::{Connection, Ended, Window};
 use super::tally::{Due, Tally};
 use crate::clock::{Nanos, Reactor, nanos};
 use crate::wire::Wire;
 
 /// Few enough for a small listen queue, where a dropped SYN would cost a second.
 const MOST_OPENING: usize = 96;
+/// Bytes that wait for a socket: on one connection, and on all.
+const OWN_UNSENT: usize = 256 << 10;
+const ALL_UNSENT: usize = 128 << 20;
 const LONGEST_RETRY: Duration = Duration::from_millis(500);
 
 struct Slot {
@@ -27,7 +30,7 @@ struct Slot {
 
 pub struct Fleet {
     wire: Wire,
-    window: usize,
+    window: Window,
     slots: Vec<Slot>,
     /// For each type, the slots that may have room, in the order of their turns.
     open: Vec<VecDeque<usize>>,
@@ -40,7 +43,7 @@ pub struct Fleet {
 
 impl Fleet {
     /// `connections` has a count for each type.
-    pub fn new(wire: Wire, connections: &[usize], window: usize) -> Self {
+    pub fn new(wire: Wire, connections: &[usize], unanswered: usize) -> Self {
         let types = connections.iter().enumerate().flat_map(|(index, &count)| vec![index; count]);
         let slot = |type_index| Slot {
             type_index,
@@ -52,7 +55,7 @@ impl Fleet {
         let slots: Vec<Slot> = types.map(slot).collect();
         Self {
             wire,
-            window,
+            window: Window { unanswered, unsent_bytes: (ALL_UNSENT / slots.len()).min(OWN_UNSENT) },
             open: vec![VecDeque::new(); connections.len()],
             unflushed: Vec::new(),
             waiting: (0..slots.len()).map(|index| Reverse((0, index))).collect(),

@@ -10,6 +10,7 @@ use crate::senders::Senders;
 use crate::target::{Protocol, Target};
 
 const LARGEST_MESSAGE: usize = 64 << 20;
+const ALL_MESSAGES: usize = 1 << 30;
 const LARGEST_DATAGRAM: usize = 65_507;
 
 #[derive(Debug, PartialEq, Eq)]
@@ -44,6 +45,10 @@ impl Wire {
         let most =
             if target.protocol == Protocol::Udp { LARGEST_DATAGRAM } else { LARGEST_MESSAGE };
         ensure!(length <= most, "a message would take {length} bytes, over {most}; lower --batch");
+        ensure!(
+            length * senders.connections.iter().sum::<usize>() <= ALL_MESSAGES,
+            "a message on every connection would take over 1 GiB; lower --batch or --connections"
+        );
         let header = |name: &String| match target.protocol {
             Protocol::Mqtt => mqtt::publish_header(&target.route(name), *qos, length),
             Protocol::Http => Ok(http::post_header(target, name, readings.format, length)),

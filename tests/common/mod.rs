@@ -4,7 +4,9 @@
 #![allow(dead_code)]
 
 pub mod daemon;
+pub mod loadgen;
 pub mod mqtt;
+pub mod peers;
 pub mod process;
 
 use std::net::TcpListener;
