@@ -13,6 +13,8 @@ use crate::model::{self, search};
 
 /// A ramp is sized in slices of this many seconds.
 const SLICE: usize = 10;
+/// The peak of uneven traffic is its highest rate over this many jobs.
+const PEAK: usize = 256;
 
 /// For each phase, the fewest threads that meet the targets over it.
 ///
@@ -69,18 +71,19 @@ pub(super) fn for_mean(scenario: &Scenario, jobs: &[Job]) -> Vec<usize> {
     by_formula(scenario, &scenario.phases[0], &mean_rates(scenario, jobs, &scenario.scored()))
 }
 
-/// The same for each pool's worst phase. The peak of uneven traffic is its busiest second.
+/// The same for each pool's worst phase.
 pub(super) fn for_peak(scenario: &Scenario, jobs: &[Job]) -> Vec<usize> {
     let mut sizes = vec![0; scenario.pools.len()];
     let mut rates = Vec::new();
     for phase in &scenario.phases[1..] {
         rates = nominal_rates(scenario, phase, f64::max);
-        for second in phase.seconds.start as usize..phase.seconds.end as usize {
-            let seen = mean_rates(scenario, jobs, &(second as f64..second as f64 + 1.0));
-            for ((rate, seen), traffic) in rates.iter_mut().zip(seen).zip(&scenario.types) {
-                if !matches!(traffic.pattern, Pattern::Poisson) {
-                    *rate = seen.max(*rate);
-                }
+        for (owner, rate) in rates.iter_mut().enumerate() {
+            if !matches!(scenario.types[owner].pattern, Pattern::Poisson) {
+                let own =
+                    |job: &&Job| job.owner as usize == owner && phase.seconds.contains(&job.at);
+                let times: Vec<f64> = jobs.iter().filter(own).map(|job| job.at).collect();
+                let rates = times.windows(PEAK + 1).map(|run| PEAK as f64 / (run[PEAK] - run[0]));
+                *rate = rates.fold(*rate, f64::max);
             }
         }
         for (size, needed) in sizes.iter_mut().zip(by_formula(scenario, phase, &rates)) {

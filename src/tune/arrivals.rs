@@ -14,7 +14,9 @@ const HISTORY: usize = 16_384;
 const BLOCK: f64 = 100.0;
 const BLOCKS: usize = 24;
 /// The most uneven blocks are put down to steps.
-const STEPS: usize = 2;
+const OUTLIERS: usize = 2;
+/// A rise by this factor is a step, and no part of a ramp.
+const STEP: f64 = 1.6;
 /// Variabilities at which traffic becomes bursty, and stops being so.
 const BURSTY_ABOVE: f64 = 2.0;
 const SMOOTH_BELOW: f64 = 1.5;
@@ -27,8 +29,20 @@ pub(super) struct Arrivals {
     pub bursty: bool,
     /// The latest gaps, oldest first.
     pub history: VecDeque<f32>,
+    /// The last change, if it was a small rise.
+    climb: Option<Climb>,
     block: Moments,
     blocks: VecDeque<f64>,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Climb {
+    /// Jobs a second, each second.
+    slope: f64,
+    /// The seconds that it took to show.
+    seconds: f64,
+    /// One rise may be a step. Two in a row are a ramp.
+    repeated: bool,
 }
 
 impl Arrivals {
@@ -38,6 +52,7 @@ impl Arrivals {
             variability: 1.0,
             bursty: false,
             history: VecDeque::new(),
+            climb: None,
             block: Moments::default(),
             blocks: VecDeque::new(),
         }
@@ -54,6 +69,17 @@ impl Arrivals {
             let variance = dispersion / 4.0 * (1.0 / older.seconds + 1.0 / newer.seconds);
             (root(older) - root(newer)).abs() / variance.sqrt()
         });
+        if let Some(older) = changed {
+            let (before, after) = (ratio(older.arrivals, older.seconds), self.rate());
+            let seconds = older.seconds.midpoint(self.window.total.seconds);
+            let (slope, repeated) = ((after - before) / seconds, self.climb.is_some());
+            self.climb = (before < after && after < STEP * before).then_some(Climb {
+                slope,
+                seconds,
+                repeated,
+            });
+        }
+        self.climb.take_if(|climb| self.window.total.seconds > 4.0 * climb.seconds);
         // A lull between bursts looks like a fall in the load, until it has lasted.
         let total = self.window.total;
         if total.seconds >= span / 4.0 {
@@ -69,6 +95,12 @@ impl Arrivals {
     /// Jobs a second since the last change.
     pub fn rate(&self) -> f64 {
         ratio(self.window.total.arrivals, self.window.total.seconds)
+    }
+
+    /// The rate to expect next. On a ramp, a mean over the window lags by half its length.
+    pub fn expected_rate(&self) -> f64 {
+        let lag = |climb: Climb| climb.slope * (self.window.total.seconds / 2.0).min(climb.seconds);
+        self.rate() + self.climb.filter(|climb| climb.repeated && !self.bursty).map_or(0.0, lag)
     }
 
     /// The relative standard error of the rate.
@@ -115,7 +147,7 @@ impl Arrivals {
         let sorted = &mut sorted[..self.blocks.len()];
         sorted.iter_mut().zip(&self.blocks).for_each(|(slot, block)| *slot = *block);
         sorted.sort_unstable_by(f64::total_cmp);
-        let Some(&ceiling) = sorted.iter().rev().nth(STEPS) else { return };
+        let Some(&ceiling) = sorted.iter().rev().nth(OUTLIERS) else { return };
         let sum: f64 = sorted.iter().map(|block| block.min(ceiling)).sum();
         self.variability = sum / sorted.len() as f64;
         self.bursty = self.variability > if self.bursty { SMOOTH_BELOW } else { BURSTY_ABOVE };

@@ -3,8 +3,9 @@
 /// Intervals for which threads must be spare: when they are a tenth of the pool, and when fewer.
 const PATIENCE: f64 = 2.0;
 const LONG_PATIENCE: f64 = 10.0;
-/// Intervals within which growing back counts as regret.
+/// Intervals within which growing back counts as regret: if it hurt, and in any case.
 const REGRET: f64 = 60.0;
+const QUICK_REGRET: f64 = 8.0;
 /// The range of intervals for which a regretted size is then kept after its last use.
 const SHORTEST_HOLD: f64 = 20.0;
 const LONGEST_HOLD: f64 = 600.0;
@@ -16,6 +17,7 @@ pub(super) struct Damper {
     spare: Option<(f64, usize)>,
     /// When the pool last shrank, and its size before that run of shrinks.
     shrunk: Option<(f64, usize)>,
+    grew_at: Option<f64>,
     floor: Option<Floor>,
 }
 
@@ -40,7 +42,9 @@ impl Damper {
         }
         if keep >= current {
             self.spare = None;
-            return need.max(current);
+            // Between two ticks, only a large step is worth a second resize.
+            let soon = self.grew_at.is_some_and(|at| now - at < 0.5);
+            return if soon && need * 6 < current * 7 { current } else { need.max(current) };
         }
         let (since, most) = self.spare.get_or_insert((now, keep));
         *most = keep.max(*most);
@@ -54,20 +58,22 @@ impl Damper {
         most
     }
 
-    pub fn resized(&mut self, now: f64, from: usize, to: usize) {
+    /// Notes a resize. Growth has `hurt` if it came too late to prevent overflow or delay.
+    pub fn resized(&mut self, now: f64, from: usize, to: usize, hurt: bool) {
         self.spare = None;
-        let hold = self.floor.filter(|floor| now - floor.used_at < floor.hold + REGRET);
-        let hold = hold.map_or(0.0, |floor| floor.hold);
         let lately = self.shrunk.filter(|(at, _)| now - at < REGRET);
-        match lately {
-            _ if to < from => {
-                self.shrunk = Some((now, lately.map_or(from, |(_, was)| was.max(from))))
-            }
-            Some((at, was)) if from < was => {
-                let hold = (2.0 * hold).max(3.0 * (now - at)).clamp(SHORTEST_HOLD, LONGEST_HOLD);
-                self.floor = Some(Floor { threads: to.min(was), hold, used_at: now });
-            }
-            _ => {}
+        if to < from {
+            self.shrunk = Some((now, lately.map_or(from, |(_, was)| was.max(from))));
+            return;
         }
+        let grew_at = self.grew_at.replace(now);
+        let regretted = |&(at, was): &(f64, usize)| from < was && (hurt || now - at < QUICK_REGRET);
+        let Some((at, was)) = lately.filter(regretted) else { return };
+        let held = self.floor.filter(|floor| now - floor.used_at < floor.hold + REGRET);
+        let held = held.map_or(0.0, |floor| floor.hold);
+        // Growing back in several steps is one regret.
+        let again = if grew_at.is_some_and(|grew_at| grew_at > at) { held } else { 2.0 * held };
+        let hold = again.max(3.0 * (now - at)).clamp(SHORTEST_HOLD, LONGEST_HOLD);
+        self.floor = Some(Floor { threads: to.min(was), hold, used_at: now });
     }
 }

@@ -33,6 +33,8 @@ pub(super) struct Estimator {
     /// Samples since the size or the load last changed.
     pub present: Window,
     pub service_times: VecDeque<f32>,
+    /// Thread-seconds run since a job last finished.
+    unfinished: f64,
     pub last: Tally,
     pub threads: usize,
     pub places: usize,
@@ -52,6 +54,7 @@ impl Estimator {
             service: Window::default(),
             present: Window::default(),
             service_times: VecDeque::new(),
+            unfinished: 0.0,
             last: Tally::default(),
             threads,
             places: 0,
@@ -69,8 +72,11 @@ impl Estimator {
         let load_changed = self.arrivals.observe(tally, &sample.gaps, span);
         self.sink = self.judge_sink(sample, &tally, interval);
         self.service_changed = None;
-        if tally.jobs() > 0.0 && self.sink == Sink::Working {
-            self.note_service(tally, &sample.service_times, span);
+        let unfinished = std::mem::take(&mut self.unfinished) + tally.unfinished;
+        if self.sink == Sink::Working && tally.jobs() > 0.0 {
+            self.note_service(Tally { unfinished, ..tally }, &sample.service_times, span);
+        } else if self.sink == Sink::Working {
+            self.unfinished = unfinished;
         }
         let threads = sample.threads.clamp(1, crate::model::MAX_THREADS);
         if load_changed || self.service_changed.is_some() || threads != self.threads {

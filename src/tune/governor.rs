@@ -188,7 +188,7 @@ impl Governor {
     pub fn plan(&mut self, context: &Context, inflow: f64) {
         let (size, bounds) = (self.size, self.spec.bounds);
         let load = self.estimator.load().map(|load| Load {
-            arrival_rate: load.arrival_rate.max(inflow),
+            arrival_rate: self.estimator.arrivals.expected_rate().max(inflow),
             service_time: load.service_time.min(self.knee.longest_service()),
             ..load
         });
@@ -212,7 +212,7 @@ impl Governor {
             |load: &Load| self.spec.latency().is_some_and(|time| load.service_p99() >= time);
         let held = match cause {
             Reason::SinkDown => Some(cause),
-            _ if need > threads => Some(limit),
+            _ if need > ceiling => Some(limit),
             _ => load.filter(unreachable).map(|_| Reason::LatencyUnreachable),
         };
         self.want = Want { threads, reason, need, cause, held, load };
@@ -223,7 +223,9 @@ impl Governor {
             self.knee.resized(&self.estimator, to);
         }
         if !matches!(self.want.reason, Reason::Probe | Reason::SinkLimit | Reason::Throughput) {
-            self.damper.resized(context.tick(), self.size, to);
+            let hurt =
+                self.want.reason != Reason::Utilization || self.estimator.last.overflows > 0.0;
+            self.damper.resized(context.tick(), self.size, to, hurt);
         }
         self.size = to;
     }
@@ -309,6 +311,8 @@ impl Governor {
         if self.spec.stage != Stage::Completion && estimator.holds_senders_back(context.interval) {
             raise(2 * estimator.threads, Reason::Saturated);
         }
-        (need, keep, cause)
+        // The first few jobs may have taken far longer than those to come.
+        let warranted = size.saturating_mul(8 * estimator.service().jobs().min(1e3) as usize);
+        (need.min(warranted), keep, cause)
     }
 }

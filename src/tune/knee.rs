@@ -67,7 +67,9 @@ struct Point {
 impl Point {
     fn of(tally: &Tally, threads: usize) -> Self {
         let (throughput, service_time) = (tally.throughput(), tally.service_time());
-        Self { threads, throughput, service_time, error: tally.service_error().max(0.01) }
+        // Jobs that queue inside the sink take similar times, but are no more independent for it.
+        let error = tally.service_error().max(tally.jobs().max(1.0).sqrt().recip()).max(0.01);
+        Self { threads, throughput, service_time, error }
     }
 
     fn slowest(&self) -> f64 {
@@ -97,7 +99,10 @@ impl Knee {
 
     /// Until growth is judged, a longer service time may be its effect, and justifies no more.
     pub fn longest_service(&self) -> f64 {
-        if let State::Grown { before } = self.state { before.slowest() } else { f64::INFINITY }
+        match self.state {
+            State::Grown { before } => before.service_time * (1.5 * before.error).exp(),
+            _ => f64::INFINITY,
+        }
     }
 
     pub fn resized(&mut self, estimator: &Estimator, to: usize) {
@@ -144,9 +149,11 @@ impl Knee {
         let saturated = self.trial.utilization() >= SATURATED;
         let limited = |size, wait| State::Limited { size, probe_at: now + wait, wait };
         let next = match self.state {
-            State::Grown { before } if known(0.07) && saturated => Self::judge_growth(before, here),
-            State::Grown { .. } if known(0.07) || lasted > 60.0 => State::Open,
-            State::Testing { size, best, descending, confirmed } if known(0.05) => {
+            State::Grown { before } if known(0.045) && saturated => {
+                Self::judge_growth(before, here)
+            }
+            State::Grown { .. } if known(0.045) || lasted > 60.0 => State::Open,
+            State::Testing { size, best, descending, confirmed } if known(0.04) => {
                 let loss = (best.throughput / here.throughput).ln();
                 let noise = 2.0 * best.error.hypot(here.error);
                 let at_stake = (best.threads as f64 / size as f64).ln();

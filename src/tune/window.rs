@@ -23,6 +23,8 @@ pub(super) struct Tally {
     pub wait: f64,
     pub handoff: f64,
     pub busy: f64,
+    /// How much the time that the jobs in service have run grew.
+    pub unfinished: f64,
     pub cpu: f64,
     pub run_queue: f64,
     /// Each sample's 99th percentile times its jobs.
@@ -32,6 +34,7 @@ pub(super) struct Tally {
 impl Tally {
     pub fn of(sample: &Sample, seconds: f64) -> Self {
         let Moments { count, sum, squares } = sample.service;
+        let timed = sample.busy > 0.0 && sample.failed_attempts == 0 && !sample.failing;
         let sound = sane(sum) > 0.0 && squares.is_finite();
         Self {
             seconds,
@@ -42,6 +45,7 @@ impl Tally {
             wait: sane(sample.wait.sum),
             handoff: sane(sample.handoff),
             busy: sane(sample.busy),
+            unfinished: if timed { sane(sample.busy) - sane(sum) } else { 0.0 },
             cpu: sane(sample.cpu),
             run_queue: sane(sample.run_queue),
             p99_sum: sample.response_p99.map_or(0.0, sane) * count,
@@ -67,8 +71,14 @@ impl Tally {
     }
 
     /// The mean service time that a free core would give.
+    ///
+    /// After a pool grows, its short jobs finish first. For exponential times, adding what the
+    /// unfinished ones have run removes that bias exactly. Equal times have none.
     pub fn service_time(&self) -> f64 {
-        ratio((self.service.sum - self.starved()).max(self.service.sum * 1e-3), self.jobs())
+        let sum = self.service.sum;
+        let unfinished =
+            (self.unfinished * self.service.variability().min(1.0)).clamp(-0.5 * sum, 3.0 * sum);
+        ratio((sum + unfinished) * ratio(sum - self.starved(), sum).max(1e-3), self.jobs())
     }
 
     /// The relative standard error of the mean service time.
@@ -87,6 +97,7 @@ impl AddAssign for Tally {
         self.wait += other.wait;
         self.handoff += other.handoff;
         self.busy += other.busy;
+        self.unfinished += other.unfinished;
         self.cpu += other.cpu;
         self.run_queue += other.run_queue;
         self.p99_sum += other.p99_sum;
