@@ -174,6 +174,7 @@ struct Tuner {
 impl Tuner {
     fn run(mut self, inbox: &Receiver<Command>) {
         let (mut pace, mut cores_read) = (Pace::new(self.settings.period()), self.started);
+        self.arm();
         loop {
             match inbox.recv_deadline(self.started + pace.due()) {
                 Ok(Command::Stop) | Err(RecvTimeoutError::Disconnected) => return,

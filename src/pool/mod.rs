@@ -257,3 +257,7 @@ pub struct Totals {
     /// Changes of size.
     pub resizes: u64,
 }
+
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/embedding.md")]
+struct Embedding;

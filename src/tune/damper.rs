@@ -2,7 +2,7 @@
 
 /// Intervals for which threads must be spare: when they are a tenth of the pool, and when fewer.
 const PATIENCE: f64 = 2.0;
-const LONG_PATIENCE: f64 = 10.0;
+const LONG_PATIENCE: f64 = 15.0;
 /// Intervals within which growing back counts as regret: if it hurt, and in any case.
 const REGRET: f64 = 60.0;
 const QUICK_REGRET: f64 = 8.0;

@@ -164,11 +164,16 @@ impl Estimator {
         self.service.push(tally, span, Tally::jobs);
         let before = self.service.cut_at_change(|older, newer| {
             // The cube root of a mean of skewed times is close to normal (Wilson and Hilferty).
-            let change = ratio(newer.service.sum * older.jobs(), older.service.sum * newer.jobs());
+            let apart = |change: f64| 3.0 * (change.cbrt() - 1.0).abs();
+            // The jobs that finish are a biased few as a burst ends, and those that do not are as
+            // a hang begins. A true change shows both ways.
+            let finished =
+                ratio(newer.service.sum * older.jobs(), older.service.sum * newer.jobs());
+            let change = apart(finished).min(apart(ratio(newer.wall_time(), older.wall_time())));
             let spread = older.service.variability().max(newer.service.variability());
             let variance = spread * (1.0 / older.jobs() + 1.0 / newer.jobs());
             // Real service times drift together, which no number of jobs averages out.
-            3.0 * (change.cbrt() - 1.0).abs() / (variance + 1e-4).sqrt()
+            change / (variance + 1e-4).sqrt()
         });
         self.service_changed = before.map(|before| before.throughput());
         if before.is_some() {

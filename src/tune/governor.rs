@@ -5,7 +5,7 @@ use super::estimator::{Estimator, Sink};
 use super::knee::Knee;
 use super::models::{Load, Model, Referee, Targets};
 use super::replay::{Outcome, Replay};
-use super::window::ratio;
+use super::window::{Tally, ratio};
 use super::{PoolSpec, Reason, Sample};
 use crate::model::{Constraints, MAX_THREADS, Stage, search};
 
@@ -71,6 +71,7 @@ pub(super) struct Governor {
     /// The replay of the size that the last search chose.
     chosen: Option<(usize, Outcome)>,
     scored_at: f64,
+    since_shrink: Tally,
 }
 
 impl Governor {
@@ -88,11 +89,13 @@ impl Governor {
             replayed: None,
             chosen: None,
             scored_at: 0.0,
+            since_shrink: Tally::default(),
         }
     }
 
     pub fn observe(&mut self, sample: &Sample, seconds: f64, context: &Context) {
         self.estimator.observe(sample, seconds, context.interval);
+        self.since_shrink += self.estimator.last;
         let (straddlers, failures) = (sample.straddlers as f64, sample.failed_attempts > 0);
         self.knee.observe(context.tick(), &self.estimator, straddlers, failures);
         if let Some(load) = self.estimator.load() {
@@ -223,9 +226,16 @@ impl Governor {
             self.knee.resized(&self.estimator, to);
         }
         if !matches!(self.want.reason, Reason::Probe | Reason::SinkLimit | Reason::Throughput) {
-            let hurt =
-                self.want.reason != Reason::Utilization || self.estimator.last.overflows > 0.0;
+            let Tally { arrivals, overflows, .. } = self.since_shrink;
+            let hurt = overflows > context.limits.max_overflow * arrivals
+                || matches!(
+                    self.want.reason,
+                    Reason::Backlog | Reason::Latency | Reason::Saturated
+                );
             self.damper.resized(context.tick(), self.size, to, hurt);
+        }
+        if to < self.size {
+            self.since_shrink = Tally::default();
         }
         self.size = to;
     }

@@ -71,14 +71,19 @@ impl Tally {
     }
 
     /// The mean service time that a free core would give.
+    pub fn service_time(&self) -> f64 {
+        self.wall_time() * ratio(self.service.sum - self.starved(), self.service.sum).max(1e-3)
+    }
+
+    /// The mean service time.
     ///
     /// After a pool grows, its short jobs finish first. For exponential times, adding what the
     /// unfinished ones have run removes that bias exactly. Equal times have none.
-    pub fn service_time(&self) -> f64 {
+    pub fn wall_time(&self) -> f64 {
         let sum = self.service.sum;
         let unfinished =
             (self.unfinished * self.service.variability().min(1.0)).clamp(-0.5 * sum, 3.0 * sum);
-        ratio((sum + unfinished) * ratio(sum - self.starved(), sum).max(1e-3), self.jobs())
+        ratio(sum + unfinished, self.jobs())
     }
 
     /// The relative standard error of the mean service time.
