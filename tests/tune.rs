@@ -199,18 +199,10 @@ fn the_agent_grows_a_pool_shrinks_it_and_takes_new_bounds() {
 
 #[test]
 fn an_overflow_calls_the_agent_before_its_interval() {
-    let (pool, interval) = (sleeping_pool(), Duration::from_secs(2));
-    let spec = PoolSpec::completion("a", Bounds::new(1, 16));
-    let agent = Agent::builder(settings(Goal::Consolidation, interval)).pool(spec, pool.handle());
-    let agent = agent.spawn().unwrap();
-    // Ticks alone would give at most one step an interval.
-    let mut steps = Vec::new();
-    wait_until(|| {
-        (0..4).for_each(|_| _ = pool.try_submit(()));
-        steps.push(agent.report().at);
-        steps.dedup();
-        steps.len() as f64 > 2.0 + steps[steps.len() - 1] / interval.as_secs_f64()
-    });
+    let (pool, spec) = (sleeping_pool(), PoolSpec::completion("a", Bounds::new(1, 16)));
+    let agent = Agent::builder(settings(Goal::Consolidation, Duration::from_secs(3600)));
+    let _agent = agent.pool(spec, pool.handle()).spawn().unwrap();
+    wait_until(|| pool.try_submit(()).is_err() && pool.threads() > 1);
 }
 
 #[test]

@@ -29,6 +29,8 @@ impl Loaded {
         let loaded = |(index, pool): (usize, &Governor)| {
             let (estimator, service) = (&pool.estimator, pool.estimator.service());
             let load = estimator.load().filter(|load| load.arrival_rate > 0.0)?;
+            // The wait for a core is no reason for more threads, but it does use up headroom.
+            let load = Load { service_time: service.wall_time(), ..load };
             Some(Self {
                 index,
                 load,

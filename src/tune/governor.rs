@@ -216,6 +216,7 @@ impl Governor {
         let held = match cause {
             Reason::SinkDown => Some(cause),
             _ if need > ceiling => Some(limit),
+            _ if self.lacks_cores(context) => Some(Reason::Cpu),
             _ => load.filter(unreachable).map(|_| Reason::LatencyUnreachable),
         };
         self.want = Want { threads, reason, need, cause, held, load };
@@ -252,6 +253,16 @@ impl Governor {
         let limits =
             limits.into_iter().filter_map(|(most, why)| Some((most?.max(bounds.least), why)));
         limits.min_by_key(|(most, _)| *most).unwrap_or((bounds.most, Reason::Bounds))
+    }
+
+    /// Whether the wait for a core alone keeps the pool over its utilization limit.
+    fn lacks_cores(&self, context: &Context) -> bool {
+        let estimator = &self.estimator;
+        let felt = estimator.arrivals.rate() * estimator.service().wall_time();
+        estimator.is_starved()
+            && estimator.is_behind()
+            && felt > context.limits.max_utilization * self.size as f64
+            && self.cpu_ceiling(context).is_some_and(|most| most <= self.size)
     }
 
     /// A thread that computes for a share f of each job fills f cores, so n cores keep n/f busy.

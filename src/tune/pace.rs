@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-/// An early step's sample covers at least this part of an interval, or it would hold too few jobs.
+/// An early step's sample covers this part of an interval, or a second if that is less. A shorter
+/// one would hold too few jobs.
 const SHORTEST_SAMPLE: u32 = 10;
 
 /// Steps come every interval, and early after an alarm. Times count from the controller's start.
@@ -20,11 +21,8 @@ impl Pace {
     }
 
     pub fn due(&self) -> Duration {
-        if self.hurried {
-            self.tick.min(self.last + self.interval / SHORTEST_SAMPLE)
-        } else {
-            self.tick
-        }
+        let early = self.last + (self.interval / SHORTEST_SAMPLE).min(Duration::from_secs(1));
+        if self.hurried { self.tick.min(early) } else { self.tick }
     }
 
     pub fn hurry(&mut self) {
