@@ -1,0 +1,141 @@
+//! A daemon under load, and ways to watch it.
+
+use std::process::Command;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+use std::{fs, thread};
+
+use tandemd::tune::Report;
+use tempfile::TempDir;
+
+use crate::common::daemon::{Daemon, request};
+use crate::common::process::Process;
+
+const LOADGEN: &str = env!("CARGO_BIN_EXE_tandemd-loadgen");
+
+pub struct Rig {
+    /// Declared first, so that the load stops before the daemon does.
+    _load: Option<Process>,
+    pub daemon: Daemon,
+    started: Instant,
+}
+
+impl Rig {
+    /// Starts the daemon, and then `tandemd-loadgen run` with the words of `load`, if any.
+    pub fn start(config: &str, load: &str) -> Self {
+        let daemon = Daemon::start(config);
+        let mut command = Command::new(LOADGEN);
+        command.args(["run", "--quiet", &format!("mqtt://{}", daemon.address("mqtt"))]);
+        let log = daemon.folder().join("load");
+        let _load = (!load.is_empty()).then(|| Process::spawn(command.args(load.split(' ')), &log));
+        Self { _load, daemon, started: Instant::now() }
+    }
+
+    /// Seconds since the load began.
+    pub fn now(&self) -> f64 {
+        self.started.elapsed().as_secs_f64()
+    }
+
+    pub fn report(&self) -> Report {
+        serde_json::from_value(self.daemon.status()["tuning"].take()).unwrap()
+    }
+
+    pub fn wait(&self, until: f64) {
+        thread::sleep(Duration::from_secs_f64((until - self.now()).max(0.0)));
+    }
+
+    /// The pools' sizes five times a second, each with its time.
+    pub fn watch(&self, until: f64) -> Vec<(f64, Vec<usize>)> {
+        let mut seen = Vec::new();
+        while self.now() < until {
+            seen.push((self.now(), sizes(&self.report())));
+            self.wait(until.min(self.now() + 0.2));
+        }
+        seen
+    }
+
+    pub fn resizes(&self) -> f64 {
+        self.daemon.metric("pool_resizes_total", &[])
+    }
+
+    /// The name and the CPU seconds of each of the daemon's threads.
+    pub fn threads(&self) -> Vec<(String, f64)> {
+        let tasks = fs::read_dir(format!("/proc/{}/task", self.daemon.process.id())).unwrap();
+        let read = |task: fs::DirEntry| {
+            let read = |file| fs::read_to_string(task.path().join(file)).ok();
+            let nanoseconds: f64 = read("schedstat")?.split(' ').next()?.parse().ok()?;
+            Some((read("comm")?.trim().to_owned(), nanoseconds / 1e9))
+        };
+        tasks.flatten().filter_map(read).collect()
+    }
+
+    /// The CPU seconds of the threads whose names start with `prefix`.
+    pub fn cpu(&self, prefix: &str) -> f64 {
+        self.threads().iter().filter(|(name, _)| name.starts_with(prefix)).map(|(_, cpu)| cpu).sum()
+    }
+
+    pub fn show(&self) {
+        if std::env::args().any(|word| word == "--verbose") {
+            let report = self.report();
+            eprintln!("{}\n{report}", self.daemon.process.log());
+            report
+                .pools
+                .iter()
+                .for_each(|pool| eprintln!("{:.3?} {:.2?}", pool.measured, pool.errors));
+        }
+    }
+}
+
+pub fn sizes(report: &Report) -> Vec<usize> {
+    report.pools.iter().map(|pool| pool.threads).collect()
+}
+
+pub fn list(sizes: &[usize]) -> String {
+    sizes.iter().map(usize::to_string).collect::<Vec<_>>().join(", ")
+}
+
+/// `tandemd-loadgen receiver`.
+pub struct Receiver {
+    _process: Process,
+    _folder: TempDir,
+    address: String,
+    pub started: Instant,
+}
+
+impl Receiver {
+    pub fn start(behaviour: &str) -> Self {
+        let (folder, mut command) = (tempfile::tempdir().unwrap(), Command::new(LOADGEN));
+        let address = format!("127.0.0.1:{}", crate::common::free_port());
+        command
+            .args(["receiver", "--duration", "2m", "--listen", &address])
+            .args(behaviour.split(' '));
+        let process = Process::spawn(&mut command, &folder.path().join("log"));
+        crate::common::wait_until("the receiver is ready", || process.log().contains("ready"));
+        Self { _process: process, _folder: folder, address, started: Instant::now() }
+    }
+
+    /// A daemon that sends it each message as a request.
+    pub fn config(&self) -> String {
+        let sink = format!("{{ kind = \"http\", url = \"http://{}/write\" }}", self.address);
+        format!("[types.default]\nbatch = {{ max_readings = 1 }}\nsink = {sink}\n")
+    }
+
+    pub fn requests(&self) -> f64 {
+        let stats = request("GET", &format!("http://{}/stats", self.address), &[], b"").unwrap();
+        stats.json()["requests"].as_f64().unwrap()
+    }
+}
+
+/// Runs `work` beside one spinning thread for each core.
+pub fn beside_a_hog<T>(work: impl FnOnce() -> T) -> T {
+    let (done, started) = (AtomicBool::new(false), Instant::now());
+    thread::scope(|scope| {
+        for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
+            // The deadline ends the threads even if `work` panics.
+            scope.spawn(|| while !done.load(Relaxed) && started.elapsed().as_secs() < 60 {});
+        }
+        let result = work();
+        done.store(true, Relaxed);
+        result
+    })
+}
