@@ -8,8 +8,8 @@ use std::process::Stdio;
 
 use common::daemon::Daemon;
 use common::loadgen::{Receiver, loadgen, number, report};
-use common::peers::{Peer, Program};
 use common::process::output;
+use common::servers::Server;
 use serde_json::Value;
 
 /// Runs in the daemon's folder, and checks what it stored.
@@ -185,7 +185,7 @@ fn the_demo_shows_the_pools_grow_and_leaves_nothing_behind() {
 #[test]
 #[ignore = "needs mosquitto"]
 fn mosquitto_acknowledges_every_message() {
-    let broker = Peer::start(Program::Mosquitto, tempfile::tempdir().unwrap());
+    let broker = Server::mosquitto(tempfile::tempdir().unwrap(), "");
     let words =
         format!("mqtt://127.0.0.1:{} -c 1200 --closed-loop 4 --batch 3 -n 20000", broker.port);
     assert_eq!(common::loadgen::run(&words, &[])["messages"]["acknowledged"], 20_000);
@@ -194,7 +194,7 @@ fn mosquitto_acknowledges_every_message() {
 #[test]
 #[ignore = "needs influxd"]
 fn influxdb_stores_every_reading() {
-    let server = Peer::start(Program::Influxdb, tempfile::tempdir().unwrap());
+    let server = Server::influxdb(tempfile::tempdir().unwrap(), "default");
     let words =
         format!("http://127.0.0.1:{} --batch 250 -n 100 --series 7 --verify-influx", server.port);
     assert_eq!(common::loadgen::run(&words, &[])["verification"]["stored"], 25_000);

@@ -1,8 +1,11 @@
 //! How the running daemon reacts.
 
+use std::time::Instant;
+
 use tandemd::tune::{PoolReport, Predicted, Reason};
 
-use crate::rig::{Receiver, Rig, beside_a_hog, list, sizes};
+use crate::common::loadgen::Receiver;
+use crate::rig::{Rig, beside_a_hog, feeding, list, requests, sizes};
 use crate::row;
 
 const PAPER: &str = include_str!("../../config/paper.toml");
@@ -89,12 +92,12 @@ pub fn throughput() {
 }
 
 pub fn slots() {
-    let receiver = Receiver::start("--service exp:20ms --slots 8");
-    let rig = Rig::start(&receiver.config(), "--rate 600 --duration 46s");
+    let receiver = Receiver::start("--service exp:20ms --slots 8", &[]);
+    let rig = Rig::start(&feeding(&receiver), "--rate 600 --duration 46s");
     let mut seen = rig.watch(5.0);
-    let before = receiver.requests();
+    let before = requests(&receiver);
     seen.extend(rig.watch(45.0));
-    let share = (receiver.requests() - before) / (rig.now() - 5.0) / 400.0;
+    let share = (requests(&receiver) - before) / (rig.now() - 5.0) / 400.0;
     rig.show();
     let (peak, settled) = (largest(&seen)[2], sizes(&rig.report())[2]);
     let measured = format!("{peak} at most, {settled} at the end");
@@ -109,9 +112,10 @@ pub fn slots() {
 
 pub fn outage() {
     for kind in ["refuse", "hang"] {
-        let receiver = Receiver::start(&format!("--service exp:10ms --outage {kind}:10s+5s"));
-        let rig = Rig::start(&receiver.config(), "--rate 300 --duration 30s");
-        let begins = rig.now() + 10.0 - receiver.started.elapsed().as_secs_f64();
+        let receiver = Receiver::start(&format!("--service exp:10ms --outage {kind}:10s+5s"), &[]);
+        let started = Instant::now();
+        let rig = Rig::start(&feeding(&receiver), "--rate 300 --duration 30s");
+        let begins = rig.now() + 10.0 - started.elapsed().as_secs_f64();
         rig.wait(begins);
         let before = sizes(&rig.report())[2];
         let during = largest(&rig.watch(begins + 5.0))[2];
@@ -125,9 +129,9 @@ pub fn outage() {
         );
 
         rig.wait(begins + 7.0);
-        let delivered = receiver.requests();
+        let delivered = requests(&receiver);
         rig.wait(begins + 8.0);
-        let rate = receiver.requests() - delivered;
+        let rate = requests(&receiver) - delivered;
         let most = largest(&rig.watch(begins + 19.0))[2];
         let left = rig.report().pools[2].backlog;
         rig.show();

@@ -1,17 +1,14 @@
 //! A daemon under load, and ways to watch it.
 
-use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 use std::{fs, thread};
 
 use tandemd::tune::Report;
-use tempfile::TempDir;
 
 use crate::common::daemon::{Daemon, request};
+use crate::common::loadgen::{Receiver, loadgen};
 use crate::common::process::Process;
-
-const LOADGEN: &str = env!("CARGO_BIN_EXE_tandemd-loadgen");
 
 pub struct Rig {
     /// Declared first, so that the load stops before the daemon does.
@@ -24,10 +21,10 @@ impl Rig {
     /// Starts the daemon, and then `tandemd-loadgen run` with the words of `load`, if any.
     pub fn start(config: &str, load: &str) -> Self {
         let daemon = Daemon::start(config);
-        let mut command = Command::new(LOADGEN);
-        command.args(["run", "--quiet", &format!("mqtt://{}", daemon.address("mqtt"))]);
+        let mut command =
+            loadgen(&format!("run --quiet mqtt://{} {load}", daemon.address("mqtt")), &[]);
         let log = daemon.folder().join("load");
-        let _load = (!load.is_empty()).then(|| Process::spawn(command.args(load.split(' ')), &log));
+        let _load = (!load.is_empty()).then(|| Process::spawn(&mut command, &log));
         Self { _load, daemon, started: Instant::now() }
     }
 
@@ -94,36 +91,15 @@ pub fn list(sizes: &[usize]) -> String {
     sizes.iter().map(usize::to_string).collect::<Vec<_>>().join(", ")
 }
 
-/// `tandemd-loadgen receiver`.
-pub struct Receiver {
-    _process: Process,
-    _folder: TempDir,
-    address: String,
-    pub started: Instant,
+/// A daemon that sends `receiver` each message as a request.
+pub fn feeding(receiver: &Receiver) -> String {
+    let sink = format!("{{ kind = 'http', url = '{}/write' }}", receiver.url);
+    format!("[types.default]\nbatch = {{ max_readings = 1 }}\nsink = {sink}\n")
 }
 
-impl Receiver {
-    pub fn start(behaviour: &str) -> Self {
-        let (folder, mut command) = (tempfile::tempdir().unwrap(), Command::new(LOADGEN));
-        let address = format!("127.0.0.1:{}", crate::common::free_port());
-        command
-            .args(["receiver", "--duration", "2m", "--listen", &address])
-            .args(behaviour.split(' '));
-        let process = Process::spawn(&mut command, &folder.path().join("log"));
-        crate::common::wait_until("the receiver is ready", || process.log().contains("ready"));
-        Self { _process: process, _folder: folder, address, started: Instant::now() }
-    }
-
-    /// A daemon that sends it each message as a request.
-    pub fn config(&self) -> String {
-        let sink = format!("{{ kind = \"http\", url = \"http://{}/write\" }}", self.address);
-        format!("[types.default]\nbatch = {{ max_readings = 1 }}\nsink = {sink}\n")
-    }
-
-    pub fn requests(&self) -> f64 {
-        let stats = request("GET", &format!("http://{}/stats", self.address), &[], b"").unwrap();
-        stats.json()["requests"].as_f64().unwrap()
-    }
+pub fn requests(receiver: &Receiver) -> f64 {
+    let stats = request("GET", &format!("{}/stats", receiver.url), &[], b"").unwrap();
+    stats.json()["requests"].as_f64().unwrap()
 }
 
 /// Runs `work` beside one spinning thread for each core.

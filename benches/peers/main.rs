@@ -8,7 +8,6 @@ mod common;
 mod compare;
 mod footprint;
 mod measure;
-mod postgres;
 mod servers;
 mod system;
 mod table;

@@ -7,8 +7,8 @@ use anyhow::{Context, bail, ensure};
 
 use crate::common::daemon::Daemon;
 use crate::common::loadgen::loadgen;
-use crate::common::peers::{Peer, Program};
 use crate::common::process::Process;
+use crate::common::{free_port, servers};
 
 /// VictoriaMetrics keeps a row for each field.
 const FIELDS: f64 = 3.0;
@@ -41,25 +41,35 @@ impl Kind {
         }
     }
 
-    fn peer(self) -> Option<Program> {
-        match self {
-            Self::Tandemd => None,
-            Self::Mosquitto => Some(Program::Mosquitto),
-            Self::Nats | Self::NatsSync => Some(Program::Nats { syncs: self == Self::NatsSync }),
-            Self::Influxdb => Some(Program::Influxdb),
-            Self::VictoriaMetrics => Some(Program::VictoriaMetrics),
-        }
-    }
-
     pub fn is_installed(self) -> bool {
-        self.peer().is_none_or(|peer| peer.path().is_some())
+        let program = match self {
+            Self::Tandemd => return true,
+            Self::Mosquitto => "mosquitto",
+            Self::Nats | Self::NatsSync => "nats-server",
+            Self::Influxdb => "influxd",
+            Self::VictoriaMetrics => "victoria-metrics",
+        };
+        servers::program(program).is_some()
     }
 
     pub fn start(self, parent: &Path) -> anyhow::Result<Box<dyn Server>> {
-        Ok(match self.peer() {
-            None => Box::new(tandemd("", parent)?),
-            Some(peer) => Box::new(Peer::start(peer, tempfile::tempdir_in(parent)?)),
-        })
+        let folder = tempfile::tempdir_in(parent)?;
+        let server = match self {
+            Self::Tandemd => return Ok(Box::new(Daemon::start_in(folder, ""))),
+            Self::Mosquitto => servers::Server::mosquitto(folder, ""),
+            Self::Influxdb => servers::Server::influxdb(folder, "default"),
+            Self::VictoriaMetrics => servers::Server::victoria_metrics(folder),
+            Self::Nats | Self::NatsSync => {
+                let (port, spare) = (free_port(), free_port());
+                let sync = if self == Self::NatsSync { ", sync_interval: always" } else { "" };
+                let config = format!(
+                    "server_name: peer\nlisten: 127.0.0.1:{spare}\n\
+                     mqtt {{ listen: \"127.0.0.1:{port}\" }}\njetstream {{ store_dir: data{sync} }}\n"
+                );
+                servers::Server::start(folder, "nats-server", "-c config", &config, port, None)
+            }
+        };
+        Ok(Box::new(Peer { kind: self, server }))
     }
 }
 
@@ -113,20 +123,24 @@ impl Server for Daemon {
     }
 }
 
+struct Peer {
+    kind: Kind,
+    server: servers::Server,
+}
+
 impl Server for Peer {
     fn process(&self) -> &Process {
-        &self.process
+        &self.server.process
     }
 
     fn port(&self, _: &str) -> u16 {
-        self.port
+        self.server.port
     }
 
     fn wait_until_stored(&self, readings: f64) -> anyhow::Result<Stored> {
-        match self.program {
-            Program::Mosquitto | Program::Nats { .. } => Ok(Stored::Never),
-            Program::Influxdb => Ok(Stored::ByItsAnswers),
-            Program::VictoriaMetrics => {
+        match self.kind {
+            Kind::Influxdb => Ok(Stored::ByItsAnswers),
+            Kind::VictoriaMetrics => {
                 let rows = |line: &str| {
                     line.strip_prefix("vm_rows{type=\"storage/")?
                         .rsplit(' ')
@@ -135,11 +149,12 @@ impl Server for Peer {
                         .ok()
                 };
                 wait_for(readings * FIELDS, || {
-                    self.post("/internal/force_flush");
-                    self.post("/metrics").lines().filter_map(rows).sum()
+                    self.server.ask("/internal/force_flush");
+                    self.server.ask("/metrics").lines().filter_map(rows).sum()
                 })?;
                 Ok(Stored::ByNow)
             }
+            _ => Ok(Stored::Never),
         }
     }
 }

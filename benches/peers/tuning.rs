@@ -2,8 +2,8 @@
 
 use anyhow::Context;
 
+use crate::common::servers::{Server, program};
 use crate::measure::measure;
-use crate::postgres::Postgres;
 use crate::servers::tandemd;
 use crate::table::{self, Bound, Targets, figure, median, spread};
 use crate::{Args, system};
@@ -27,12 +27,19 @@ pub fn sweep_sqlite(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
 }
 
 pub fn sweep_postgres(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
-    let Some(postgres) = Postgres::start() else {
+    if program("initdb").is_none() {
         println!("\nPostgreSQL is not installed, and was not measured.");
         return Ok(());
+    }
+    // Its own user may not reach the benchmark's folder.
+    let postgres = Server::postgres(tempfile::tempdir()?, "", |_| {});
+    let empty_sink = || {
+        postgres.sql("DROP TABLE IF EXISTS readings");
+        postgres.sql("CHECKPOINT");
+        format!("{{ kind = 'postgres', url = '{}' }}", postgres.postgres_url())
     };
     let grid = [[1, 1, 1], [1, 1, 2], [1, 1, 4], [2, 1, 4], [1, 1, 8]];
-    sweep("PostgreSQL", &grid, &|| postgres.empty_sink(), args, targets)
+    sweep("PostgreSQL", &grid, &empty_sink, args, targets)
 }
 
 /// Every run stores the same number of readings, draining included. The best of the sweep is then

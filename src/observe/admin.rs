@@ -25,12 +25,14 @@ const TEXT: &str = "text/plain; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 
-const ASSETS: [(&str, &str, &str); 5] = [
+const ASSETS: [(&str, &str, &str); 7] = [
     ("/", "text/html; charset=utf-8", include_str!("dashboard/index.html")),
     ("/dashboard.css", "text/css; charset=utf-8", include_str!("dashboard/dashboard.css")),
     ("/dashboard.js", SCRIPT, include_str!("dashboard/dashboard.js")),
     ("/chart.js", SCRIPT, include_str!("dashboard/chart.js")),
     ("/format.js", SCRIPT, include_str!("dashboard/format.js")),
+    ("/tandem.js", SCRIPT, include_str!("dashboard/tandem.js")),
+    ("/verdicts.js", SCRIPT, include_str!("dashboard/verdicts.js")),
 ];
 
 pub struct Admin {

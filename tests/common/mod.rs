@@ -6,8 +6,8 @@
 pub mod daemon;
 pub mod loadgen;
 pub mod mqtt;
-pub mod peers;
 pub mod process;
+pub mod servers;
 
 use std::net::TcpListener;
 use std::path::PathBuf;

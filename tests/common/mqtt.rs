@@ -53,7 +53,10 @@ impl Connect<'_> {
     }
 
     pub fn open(&self, address: SocketAddr) -> Client {
-        let mut client = Client::raw(address);
+        self.greet(Client::raw(address))
+    }
+
+    pub fn greet(&self, mut client: Client) -> Client {
         client.level = 4 + u8::from(self.v5);
         client.send(&self.bytes());
         client.connack = client.receive().unwrap_or_default();
@@ -63,7 +66,10 @@ impl Connect<'_> {
 
 impl Client {
     pub fn raw(address: SocketAddr) -> Self {
-        let stream = TcpStream::connect(address).unwrap();
+        Self::over(TcpStream::connect(address).unwrap())
+    }
+
+    pub fn over(stream: TcpStream) -> Self {
         stream.set_read_timeout(Some(PATIENCE)).unwrap();
         stream.set_nodelay(true).unwrap();
         Self { stream, level: 4, connack: Vec::new() }

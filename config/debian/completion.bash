@@ -1,0 +1,1 @@
+eval "$(tandemd completions bash; tandemd-loadgen completions bash)"

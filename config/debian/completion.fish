@@ -1,0 +1,2 @@
+tandemd completions fish | source
+tandemd-loadgen completions fish | source

@@ -1,0 +1,3 @@
+#compdef tandemd tandemd-loadgen
+eval "$($service completions zsh)"
+_$service "$@"

@@ -1,0 +1,67 @@
+// The pools and sinks, drawn in the order that a reading passes them.
+
+import { bytes, count, element, number, percent, poolName, time } from "./format.js";
+
+const MOST_DOTS = 64;
+const HELD = {
+  bounds: "Held at its maximum",
+  budget: "Held: the thread budget is spent",
+  cpu: "Held: more would wait for a core",
+  sink_limit: "Held: its sink serves no more at once",
+  sink_down: "Held: its sink fails or hangs",
+};
+
+const remark = (tone, words) => words && element("p", `quiet toned ${tone}`, words);
+
+function gauge(name, share, limit, words) {
+  const level = element("div");
+  level.style.width = percent(Math.min(share, 1));
+  const track = element("div", share > limit ? "track full" : "track", level);
+  return element("div", "gauge quiet", element("span", "", name), track, element("span", "", words));
+}
+
+function latencyRemark(latency) {
+  if (!latency) return null;
+  const target = `its latency target of ${time(latency.target)}`;
+  if (latency.state === "met") return remark("good", `Meets ${target}`);
+  return latency.state === "missed" ? remark("warn", `Misses ${target}`) : remark("bad", latency.why ?? `Cannot meet ${target}`);
+}
+
+function poolNode(pool, isBottleneck, mostUtilization) {
+  const { threads, advised, measured, queue_length: queued, queue_capacity: places } = pool;
+  const advice = advised !== null && advised !== threads ? ` (advice: ${advised})` : "";
+  const dots = Array.from({ length: Math.min(threads, MOST_DOTS) }, () => element("i"));
+  const node = element("div", `node ${pool.stage}${isBottleneck ? " bottleneck" : ""}`,
+    element("p", "spread", element("b", "", poolName(pool)), isBottleneck && element("span", "quiet toned warn", "bottleneck")),
+    element("p", "spread", element("span", "size", count(threads, "thread") + advice), element("span", "quiet", `${number(measured.arrival_rate)} jobs/s`)),
+    element("div", "dots", dots),
+    gauge("busy", measured.utilization, mostUtilization, percent(measured.utilization)),
+    gauge("queue", places ? queued / places : 0, 0.9, places ? `${number(queued)} of ${number(places)}` : "none"),
+    remark("warn", HELD[pool.held]),
+    latencyRemark(pool.latency));
+  node.dataset.pool = poolName(pool);
+  return node;
+}
+
+function sinkNode(type) {
+  const failing = type.sink_error !== null;
+  const health = failing ? `failing for ${time(Math.ceil(type.sink_failing_seconds))}` : "healthy";
+  return element("div", "node sink",
+    element("p", "spread", element("b", "", `${type.name} → ${type.sink}`), element("span", `quiet toned ${failing ? "bad" : "good"}`, health)),
+    element("p", "spread", element("span", "", `backlog ${number(type.backlog)}`), element("span", "quiet", `${number(type.delivered)} delivered`)),
+    gauge("journal", type.journal_bytes / type.journal_max_bytes, 0.8, bytes(type.journal_bytes)),
+    remark("bad", type.sink_error),
+    remark("bad", type.no_room));
+}
+
+export function tandem({ types, tuning }) {
+  const inRow = (node, name) => {
+    node.style.setProperty("--row", types.findIndex((type) => type.name === name) + 1);
+    node.style.setProperty("--types", types.length);
+    return node;
+  };
+  return [
+    ...tuning.pools.map((pool, index) => inRow(poolNode(pool, index === tuning.bottleneck, tuning.max_utilization), pool.type)),
+    ...types.map((type) => inRow(sinkNode(type), type.name)),
+  ];
+}

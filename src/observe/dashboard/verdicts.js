@@ -1,0 +1,46 @@
+// The three answers at the top: is data flowing, is it safe, and how much headroom is left.
+
+import { bytes, count, element, multiple, number, percent, poolName, time } from "./format.js";
+
+const sum = (types, key) => types.reduce((total, type) => total + type[key], 0);
+
+function flow(status, rates) {
+  const failing = status.types.filter((type) => type.sink_error !== null).map((type) => type.name);
+  const source = status.sources.find((source) => !source.up);
+  const both = `${number(rates.acknowledged)} readings/s in, ${number(rates.delivered)} out.`;
+  const total = sum(status.types, "acknowledged");
+  if (status.not_ready !== null) return ["bad", "Refusing data", status.not_ready];
+  if (failing.length) return ["bad", "A sink is failing", `${failing.join(", ")}: readings wait in the journal. ${both}`];
+  if (source) return ["warn", "A source is down", `The ${source.kind} source ${source.name} is not connected. ${both}`];
+  if (rates.acknowledged > 0 || rates.delivered > 0) return ["good", "Flowing", both];
+  if (total > 0) return ["idle", "Quiet", `Nothing just now; ${count(total, "reading")} since the start.`];
+  return ["idle", "No readings yet", "The daemon printed its addresses, and a command that sends a first reading."];
+}
+
+function safety({ types, orphans, tuning }) {
+  const [damaged, backlog] = [sum(types, "damaged_bytes"), sum(types, "backlog")];
+  const fullness = (type) => type.journal_bytes / type.journal_max_bytes;
+  const fullest = types.reduce((most, type) => (fullness(type) > fullness(most) ? type : most));
+  const waiting = `${count(backlog, "reading")} on disk, not yet delivered.`;
+  if (damaged > 0) return ["bad", "Journal damaged", `${bytes(damaged)} could not be read, and were set aside. See the log.`];
+  if (fullness(fullest) > 0.8) return ["warn", "Safe, but nearly full", `The journal of ${fullest.name} is ${percent(fullness(fullest))} full. ${waiting}`];
+  if (orphans.length) return ["warn", "Safe, but stranded", `${count(sum(orphans, "readings"), "reading")} wait for types that are not configured: ${orphans.map((orphan) => orphan.name).join(", ")}.`];
+  if (backlog === 0) return ["good", "Safe", "Everything acknowledged has been delivered."];
+  if (tuning.time_to_drain === null) return ["warn", "Safe, but falling behind", waiting];
+  return ["good", "Safe", tuning.time_to_drain > 1 ? `${waiting} Caught up in ${time(tuning.time_to_drain)}.` : waiting];
+}
+
+function headroom({ tuning }) {
+  const { headroom, capacity, bottleneck, pools, goal } = tuning;
+  if (headroom === null || bottleneck === null) return ["idle", "No load to judge by", "Headroom is worked out from measured jobs."];
+  const most = ["advise", "off"].includes(goal) ? headroom : Math.max(capacity ?? 0, headroom);
+  const grown = multiple(most) === multiple(headroom) ? "" : ` It is ${multiple(headroom)} until the pools grow.`;
+  const tone = most < 1 ? "bad" : most < 1.25 ? "warn" : "good";
+  return [tone, `${multiple(most)} the present load`, `The bottleneck is ${poolName(pools[bottleneck])}.${grown}`];
+}
+
+export function verdicts(status, rates) {
+  const answers = { Flow: flow(status, rates), Safety: safety(status), Headroom: headroom(status) };
+  return Object.entries(answers).map(([question, [tone, answer, detail]]) =>
+    element("div", `card verdict ${tone}`, element("h2", "quiet", question), element("p", "toned", answer), element("p", "", detail)));
+}

@@ -1,0 +1,211 @@
+//! Crashes, backlogs, and sinks that fail on cue.
+
+use std::io::{BufRead, BufReader, Read, Write};
+use std::net::TcpListener;
+use std::sync::Arc;
+use std::time::Duration;
+use std::{fs, thread};
+
+use parking_lot::Mutex;
+use rand::prelude::*;
+use serde_json::{Value, json};
+
+use crate::common::daemon::{Daemon, json_lines};
+use crate::common::mqtt::Connect;
+use crate::common::{free_port, wait_until};
+use crate::flood::{Flood, fixed_ports, numbers};
+use crate::pluck;
+
+fn survive_kills(rounds: usize) {
+    let mut daemon = Daemon::start(&format!("journal.max_size = '2MiB'{}", fixed_ports()));
+    let (flood, mut random) =
+        (Flood::new(Duration::ZERO).aim_at(&daemon), StdRng::seed_from_u64(1));
+    for _ in 0..rounds {
+        flood.wait_for_more(random.random_range(1..4000));
+        daemon.restart();
+    }
+    flood.stop().check_once(&numbers(&daemon.stored()));
+    assert_eq!(daemon.metric("journal_damaged_bytes_total", &[]), 0.0);
+}
+
+#[test]
+fn after_kill_9_every_acknowledged_reading_is_stored_once() {
+    survive_kills(5);
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn a_hundred_kills_lose_and_invent_nothing() {
+    survive_kills(100);
+}
+
+#[test]
+fn sigterm_under_load_delivers_what_was_acknowledged() {
+    let mut daemon = Daemon::start(&format!(
+        "edge_threads = 2\nshutdown_timeout = '100s'\n[types.t]\nbatch.max_delay = '1h'{}",
+        fixed_ports()
+    ));
+    let flood = Flood::new(Duration::ZERO).aim_at(&daemon);
+    flood.wait_for_more(2000);
+    assert!(daemon.process.terminate().success());
+    flood.stop().check_once(&numbers(&json_lines(&daemon.run(&["export"]))));
+}
+
+/// A webhook that answers as it is told, and keeps the readings that it accepts.
+struct Webhook {
+    url: String,
+    status: Arc<Mutex<u16>>,
+    taken: Arc<Mutex<Vec<Value>>>,
+}
+
+impl Webhook {
+    fn start(status: u16) -> Self {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let hook = Self {
+            url: format!("http://{}/?key=hush", listener.local_addr().unwrap()),
+            status: Mutex::new(status).into(),
+            taken: Arc::default(),
+        };
+        let (status, taken) = (Arc::clone(&hook.status), Arc::clone(&hook.taken));
+        thread::spawn(move || {
+            for mut stream in listener.incoming().flatten().map(BufReader::new) {
+                let head: Vec<_> = (&mut stream)
+                    .lines()
+                    .map_while(Result::ok)
+                    .take_while(|line| !line.is_empty())
+                    .collect();
+                let Some(length) = head
+                    .iter()
+                    .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
+                else {
+                    continue;
+                };
+                let body = flate2::read::GzDecoder::new((&mut stream).take(length));
+                let Ok(readings) = serde_json::from_reader::<_, Vec<Value>>(body) else { continue };
+                let is_poison = readings.iter().any(|reading| reading["measurement"] == "poison");
+                let status = match *status.lock() {
+                    _ if !head.contains(&"x-token: hush".into()) => 403,
+                    200 if is_poison => 400,
+                    status => status,
+                };
+                if status < 300 {
+                    taken.lock().extend(readings);
+                }
+                let _ = write!(
+                    stream.get_mut(),
+                    "HTTP/1.1 {status} X\r\nconnection: close\r\n\r\nno, hush"
+                );
+            }
+        });
+        hook
+    }
+
+    fn config(&self) -> String {
+        format!(
+            "[types.t]\nsink = {{ kind = 'http', url = '{}', format = 'json', gzip = true, headers.x-token = 'hush' }}\n",
+            self.url
+        )
+    }
+}
+
+#[test]
+fn one_poison_reading_among_a_thousand_is_one_dead_letter_that_can_be_replayed() {
+    let hook = Webhook::start(200);
+    let daemon = Daemon::start(&hook.config());
+    daemon.write(
+        "/write",
+        (0..1000)
+            .map(|n| format!("{} n={n} {n}\n", if n == 617 { "poison" } else { "m" }))
+            .collect::<String>(),
+    );
+    daemon.drain();
+    assert_eq!(numbers(&hook.taken.lock()), (0..1000).filter(|n| *n != 617).collect::<Vec<_>>());
+    assert_eq!(
+        pluck(&daemon.dead_letters(), "/reason"),
+        json!(["HTTP 400 Bad Request: no, <secret>"])
+    );
+    assert_eq!(
+        ["delivered", "dead_lettered"].map(|outcome| daemon.metric("readings_total", &[outcome])),
+        [999.0, 1.0]
+    );
+
+    *hook.status.lock() = 204;
+    daemon.run(&["dead-letters", "replay"]);
+    daemon.drain();
+    assert_eq!((&hook.taken.lock()[999]["time"], daemon.dead_letters().len()), (&json!(617), 0));
+}
+
+#[test]
+fn what_the_operator_must_fix_is_kept_and_retried() {
+    let hook = Webhook::start(503);
+    let daemon = Daemon::start(&hook.config());
+    daemon.write("/write", "m n=1");
+    for status in [401, 403, 404, 302] {
+        *hook.status.lock() = status;
+        wait_until("it has been tried", || {
+            daemon.status()["types"][0]["sink_error"].to_string().contains(&status.to_string())
+        });
+    }
+    assert!(!daemon.process.log().contains("hush") && daemon.metric("sink_up", &[]) == 0.0);
+    *hook.status.lock() = 204;
+    daemon.drain();
+    assert_eq!((numbers(&hook.taken.lock()), daemon.dead_letters().len()), (vec![1], 0));
+}
+
+#[test]
+fn a_dead_sink_fills_only_its_own_journal_and_its_backlog_outlives_its_type() {
+    let dead = format!(
+        "[types.dead]\ntopics = ['dead']\nsink = {{ kind = 'http', url = 'http://127.0.0.1:{}' }}\n",
+        free_port()
+    );
+    let limits =
+        "journal.max_size = '256KiB'\nlimits = { room_timeout = '10ms', slow_timeout = '1s' }\n";
+    let mut daemon = Daemon::start(&format!("{limits}{dead}[types.live]"));
+    let body = "m v=1\n".repeat(1000);
+    let taken =
+        1000 * (0..100).take_while(|_| daemon.post("/ingest/dead", &body).status == 204).count();
+    assert!(
+        daemon.post("/ingest/dead", &body).body.contains("journal.max_size")
+            && daemon.admin("/readyz").status == 503
+    );
+    let mut client = Connect { v5: true, ..Connect::default() }.open(daemon.address("mqtt"));
+    assert_eq!(client.publish(1, 1, "dead", "1").unwrap(), [0xE0, 0x97]);
+    daemon.write("/ingest/live", "m v=1");
+    daemon.wait_for_readings("delivered", 1);
+
+    daemon.restart_with("[types.live]");
+    assert_eq!(daemon.status()["orphans"], json!([{ "name": "dead", "readings": taken }]));
+    daemon.restart_with(&format!("{limits}[types.dead]"));
+    assert_eq!(daemon.stored().len(), taken);
+    wait_until("the journal has shrunk", || {
+        daemon.metric("journal_bytes", &[]) < 1000.0 && daemon.admin("/readyz").status == 200
+    });
+}
+
+#[test]
+fn files_rotate_and_no_text_forges_a_line() {
+    let daemon = Daemon::start(
+        "[types.t]\nbatch.max_readings = 10\nsink = { kind = 'file', path = 'out', format = 'line', max_size = '200B' }",
+    );
+    daemon.write("/ingest/t", "{\"s\":\"x\\nforged v=1\"}\n{\"a\\nforged v\":1}");
+    let lines: String = (0..100).map(|n| format!("m v=1.0 {n}\n")).collect();
+    daemon.write("/ingest/t", &lines);
+    daemon.drain();
+    let mut files: Vec<_> = fs::read_dir(daemon.folder().join("out"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
+    files.sort();
+    assert_eq!(
+        files.iter().map(|file| fs::read_to_string(file).unwrap()).collect::<String>(),
+        lines
+    );
+    assert!(files.len() > 5 && daemon.dead_letters().len() == 2);
+}
+
+#[test]
+fn retention_deletes_only_what_is_old() {
+    let daemon = Daemon::start("[types.t]\nsink.retention = '10s'");
+    daemon.write("/write?precision=s", "m n=1 1000\nm n=2 4000000000");
+    wait_until("the old reading is gone", || numbers(&daemon.stored()) == [2]);
+}

@@ -1,0 +1,35 @@
+//! The `tandemd` program, driven from outside. Tests that need other programs or the public
+//! test data are ignored by default, and `.ci/run` runs them.
+
+#[path = "../common/mod.rs"]
+mod common;
+
+mod access;
+mod clients;
+mod commands;
+mod conformance;
+mod delivery;
+mod docs;
+mod flood;
+mod http;
+mod limits;
+mod mqtt;
+mod nats;
+mod observe;
+mod sinks;
+
+use serde_json::Value;
+
+fn scratch() -> tempfile::TempDir {
+    tempfile::tempdir().unwrap()
+}
+
+/// A file of the repository.
+fn repository(path: &str) -> std::path::PathBuf {
+    std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// One part of each object, by JSON pointer.
+fn pluck(objects: &[Value], pointer: &str) -> Value {
+    objects.iter().map(|object| object.pointer(pointer).cloned().unwrap_or_default()).collect()
+}

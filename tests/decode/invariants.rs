@@ -1,0 +1,92 @@
+//! What must hold for any bytes at all. The property tests and the fuzz targets both call these.
+
+use tandemd::decode::{Decoder, Format, Options, Payload};
+use tandemd::edge::mqtt::packet::{Connect, Request, Response};
+use tandemd::edge::mqtt::wire::{self, Version};
+use tandemd::reading::{Block, Readings, render};
+
+fn block(options: Options, bytes: &[u8]) -> (Block, bool) {
+    let mut block = Block::default();
+    let payload = Payload { bytes, arrival: 1_700_000_000_000_000_000, ..Payload::default() };
+    let report = Decoder::new(options.into()).decode(payload, &mut block);
+    assert_eq!(report.readings, block.count);
+    // Nothing vanishes in silence.
+    assert!(block.count > 0 || report.rejection.is_some() || report.notes().count() > 0);
+    (block, report.rejection.is_some())
+}
+
+/// Whatever is decoded is well formed, and every rendering of it reads back as the one reading.
+pub fn decoder(format: Format, bytes: &[u8]) {
+    let mut options = Options::new(format, "m");
+    options.limits.inflated_bytes = 1 << 20;
+    if format == Format::Json {
+        (options.time_key, options.tag_keys) = (Some("t".into()), vec!["a".into()]);
+    }
+    let (decoded, _) = block(options, bytes);
+    assert_eq!(Block::validate(&decoded.bytes).as_ref(), Some(&decoded));
+    for reading in decoded.readings() {
+        let mut text = Vec::new();
+        render::json(&mut text, "t", reading);
+        serde_json::from_slice::<serde_json::Value>(&text).unwrap();
+        text.clear();
+        if render::line(&mut text, reading, true).is_ok() {
+            let (again, rejected) = block(Options::new(Format::Line, "m"), &text);
+            // Line protocol limits a name's length, and reserves the extreme times.
+            let is_beyond = text.len() > 65_535 || reading.time.unsigned_abs() >= i64::MAX as u64;
+            assert!(
+                again.bytes == reading.encoded() || rejected && is_beyond,
+                "{:?}",
+                String::from_utf8_lossy(&text)
+            );
+        }
+    }
+}
+
+/// Bytes from NATS or a damaged file either are a block or are refused.
+pub fn readings(bytes: &[u8]) {
+    let count = Readings(bytes)
+        .map(|reading| reading.fields().count() + reading.series.tags().count())
+        .count();
+    if let Some(block) = Block::validate(bytes) {
+        assert_eq!((block.count as usize, &block.bytes[..]), (count, bytes));
+    }
+}
+
+/// A frame is never found in a part of itself, and no frame panics a parser.
+pub fn mqtt(mut bytes: &[u8]) {
+    loop {
+        let before = bytes;
+        let Ok(Some(frame)) = wire::frame(&mut bytes, 1 << 20) else { return };
+        let whole = &before[..before.len() - bytes.len()];
+        assert!(whole.ends_with(frame.body));
+        assert!(matches!(wire::frame(&mut &whole[..whole.len() - 1], 1 << 20), Ok(None)));
+        let _ = Connect::parse(frame);
+        for version in [Version::V31, Version::V311, Version::V5] {
+            let _ = Response::parse(frame, version);
+            if let Ok(Request::Publish(publish)) = Request::parse(frame, version) {
+                assert!(frame.body.ends_with(publish.payload));
+                let _ = wire::topic(publish.topic);
+            }
+        }
+    }
+}
+
+/// Durations, sizes, times, topic filters and whole configurations.
+pub fn settings(bytes: &[u8]) {
+    use tandemd::config::{Config, file::Source, topic::Filter, units};
+    let Ok(text) = tandemd::text::decode(bytes, None) else { return };
+    let _ = (units::parse_duration(&text), text.parse::<units::Size>());
+    if let Ok(time) = tandemd::reading::time::parse(&text, None, None) {
+        assert_eq!(
+            tandemd::reading::time::parse(&tandemd::reading::time::rfc3339(time), None, None),
+            Ok(time)
+        );
+    }
+    if let Ok(filter) = Filter::try_from(text.to_string()) {
+        assert!(filter.matches(&filter.example()));
+    }
+    // A listener's address would be looked up, and a test must stay on this machine.
+    if !text.contains("listen") && !text.contains('\\') {
+        let _ = Config::parse(Source::new("fuzz", text));
+    }
+}

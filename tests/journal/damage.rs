@@ -1,0 +1,120 @@
+//! Files that were harmed after they were synced.
+
+use std::sync::Arc;
+
+use rand::prelude::*;
+use tandemd::journal::format::{self, Checkpoint, HEADER_BYTES, PREAMBLE_BYTES};
+use tandemd::journal::storage::Storage;
+use tandemd::journal::{Journal, OpenError, Position, Quota, Reader, Record, Writer, recover};
+use tandemd::reading::Block;
+
+use crate::disk::Disk;
+
+const RECORD_BYTES: usize = HEADER_BYTES + 64;
+
+/// Records 0 to 14, five to a segment, with the first `delivered` of them checkpointed.
+fn journal(delivered: usize) -> Disk {
+    let disk = Disk::new(0);
+    let journal = recover("t", Box::new(disk.clone())).unwrap().journal;
+    let quota = Quota { max_bytes: 8 * 5 * RECORD_BYTES as u64, min_free_bytes: 0 };
+    let mut writer = Writer::new(Arc::clone(&journal), quota, StdRng::seed_from_u64(1));
+    let mut ends = vec![Position::default()];
+    for n in 0..15 {
+        let block = Block { bytes: vec![n; 64], count: 1 };
+        let mut group = [Record { identity: writer.identify(1), block, end: Position::default() }];
+        writer.commit(&mut group).unwrap();
+        ends.push(group[0].end);
+    }
+    writer.seal();
+    journal.release(ends[delivered]).unwrap();
+    disk
+}
+
+/// Delivers and releases whatever can be read.
+fn drain(disk: &Disk) -> (Vec<u8>, Arc<Journal>) {
+    let mut found = recover("t", Box::new(disk.clone())).unwrap();
+    let (mut reader, mut numbers) = (Reader::new(Arc::clone(&found.journal)), Vec::new());
+    while let Some(record) = reader.read(found.start, found.end).unwrap() {
+        assert!(record.block.bytes.iter().all(|byte| *byte == record.block.bytes[0]));
+        numbers.push(record.block.bytes[0]);
+        found.start = record.end;
+    }
+    found.journal.release(found.end).unwrap();
+    (numbers, found.journal)
+}
+
+#[test]
+fn any_flipped_byte_costs_one_record_and_is_reported_and_kept() {
+    for at in PREAMBLE_BYTES..PREAMBLE_BYTES + 5 * RECORD_BYTES {
+        let disk = journal(0);
+        let name = &disk.segments()[1];
+        disk.tamper(name, |bytes| bytes[at] ^= 0x40);
+        let harmed = 5 + ((at - PREAMBLE_BYTES) / RECORD_BYTES) as u8;
+        let (numbers, journal) = drain(&disk);
+        assert_eq!(numbers, (0..15).filter(|n| *n != harmed).collect::<Vec<_>>());
+        assert_eq!(journal.damaged_bytes(), RECORD_BYTES as u64);
+        assert!(disk.list().unwrap().contains(&format!("{name}.damaged")));
+    }
+}
+
+#[test]
+fn a_bad_tail_or_preamble_costs_no_whole_record() {
+    let harms: [fn(&mut Vec<u8>); 4] = [
+        |bytes| bytes.extend([0; 4096]),
+        |bytes| bytes.extend((0..4096).map(|n| (n * 131 % 251) as u8)),
+        |bytes| bytes.extend_from_within(PREAMBLE_BYTES..PREAMBLE_BYTES + RECORD_BYTES * 3 / 2),
+        |bytes| bytes[..PREAMBLE_BYTES].fill(0),
+    ];
+    for harm in harms {
+        let disk = journal(7);
+        disk.tamper(disk.segments().last().unwrap(), harm);
+        assert_eq!(drain(&disk).0, (7..15).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+fn a_bad_checkpoint_repeats_records_and_loses_none() {
+    fn moved(bytes: &mut Vec<u8>, salt: u64, offset: u64) {
+        let old = Checkpoint::decode(bytes).unwrap();
+        *bytes = Checkpoint { salt: old.salt ^ salt, offset: old.offset + offset }.encode().into();
+    }
+    let harms: [fn(&mut Vec<u8>); 6] = [
+        Vec::clear,
+        |bytes| bytes.truncate(20),
+        |bytes| bytes[25] ^= 1,
+        |bytes| moved(bytes, 1, 0),
+        |bytes| moved(bytes, 0, 7),
+        |bytes| moved(bytes, 0, 1 << 40),
+    ];
+    for harm in harms {
+        let disk = journal(7);
+        disk.tamper("checkpoint", harm);
+        assert_eq!(drain(&disk).0, (5..15).collect::<Vec<_>>());
+    }
+    let disk = journal(7);
+    disk.remove("checkpoint").unwrap();
+    assert_eq!(drain(&disk).0, (5..15).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_missing_segment_leaves_the_others_readable() {
+    let disk = journal(2);
+    disk.remove(&disk.segments()[0]).unwrap();
+    assert_eq!(drain(&disk).0, (5..15).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_newer_format_is_refused_and_left_alone() {
+    for (file, magic) in [
+        (journal(7).segments()[1].as_str(), format::SEGMENT_MAGIC),
+        ("checkpoint", format::CHECKPOINT_MAGIC),
+    ] {
+        let disk = journal(7);
+        disk.tamper(file, |bytes| {
+            bytes[..PREAMBLE_BYTES].copy_from_slice(&format::preamble(magic, format::VERSION + 1))
+        });
+        let files = disk.list().unwrap();
+        assert!(matches!(recover("t", Box::new(disk.clone())), Err(OpenError::Newer { .. })));
+        assert_eq!(disk.list().unwrap(), files);
+    }
+}

@@ -1,0 +1,64 @@
+"""Watches the dashboard in Chromium: dashboard.py URL MQTT_PORT DAEMON_PID SCREENSHOT_FOLDER."""
+
+import os
+import re
+import shutil
+import signal
+import sys
+
+import paho.mqtt.client as paho
+from playwright.sync_api import expect, sync_playwright
+
+url, port, pid, folder = sys.argv[1:]
+MARKUP = "<img src=x onerror=alert(1)><b>bold</b>"
+QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-quic", "--disable-sync"]
+
+expect.set_options(timeout=60_000)
+client = paho.Client(paho.CallbackAPIVersion.VERSION2)
+client.connect("127.0.0.1", int(port))
+client.loop_start()
+
+with sync_playwright() as playwright:
+    page = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET).new_page()
+    faults, requests = [], []
+    page.on("pageerror", faults.append)
+    page.on("console", lambda message: message.type == "error" and faults.append(message.text))
+    page.on("request", lambda request: requests.append(request.url))
+
+    def shoot(name):
+        page.screenshot(path=f"{folder}/dashboard-{name}.png", full_page=True)
+
+    page.goto(url)
+    size = page.locator('[data-pool="slow/completion"] .size')
+    expect(size).to_have_text("1 thread")
+    expect(page.locator("#verdicts")).to_contain_text("No readings yet")
+    shoot("empty")
+
+    for turn in range(1200):
+        for _ in range(10):
+            client.publish("slow/a", "21.5", 1)
+        page.wait_for_timeout(50)
+        if turn > 100 and size.inner_text() != "1 thread":
+            break
+    expect(size).to_have_text(re.compile(r"\d+ threads"))
+    expect(page.locator("#decisions")).to_contain_text("slow/completion goes from 1 to")
+    expect(page.locator(".bottleneck")).to_have_count(1)
+    shoot("light")
+
+    client.publish(MARKUP, MARKUP, 1)
+    client.publish("down", "21.5", 1)
+    expect(page.locator("#letters code")).to_have_text(MARKUP)
+    expect(page.locator("#letters p").first).to_contain_text(MARKUP)
+    expect(page.locator("img, #letters b")).to_have_count(0)
+    expect(page.locator("#verdicts")).to_contain_text("A sink is failing")
+    page.emulate_media(color_scheme="dark")
+    shoot("dark")
+
+    page.set_viewport_size({"width": 360, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    assert not faults, faults
+    assert all(request.startswith(url) for request in requests), requests
+
+    os.kill(int(pid), signal.SIGKILL)
+    expect(page.locator("#offline")).to_contain_text("does not answer")
+    shoot("narrow-offline")
