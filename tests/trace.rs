@@ -106,11 +106,13 @@ proptest! {
     })]
 
     #[test]
-    fn any_text_gives_sorted_times_or_an_error(
-        text in "(time|ms|[0-9]{1,4}|2025-03-14|[-+.,;:/\"\t eTZé]|\n|\n){0,24}",
+    fn written_times_read_back(
+        gaps in prop::collection::vec(1u32..100_000, 1..20),
+        (separator, mark) in prop::sample::select(vec![(",", "."), (";", ","), ("\t", ".")]),
     ) {
-        if let Ok(times) = trace::parse(text.as_bytes()) {
-            prop_assert!(times[0] == 0.0 && times.is_sorted() && times.iter().all(|t| t.is_finite()));
-        }
+        let mut times = vec![0.0];
+        gaps.iter().for_each(|gap| times.push(times[times.len() - 1] + f64::from(*gap) / 100.0));
+        let row = |time: &f64| format!("a{separator}{}\r\n", format!("{time:.2}").replace('.', mark));
+        check(format!("node{separator}time\r\n{}", times.iter().map(row).collect::<String>()), &times);
     }
 }

@@ -124,6 +124,9 @@ impl<'a> Cursor<'a> {
             Value::String(string.as_bytes())
         } else {
             let token = self.until(VALUE);
+            if token.is_empty() {
+                return Err(format!("the field {} has no value", excerpt(&key)));
+            }
             scalar(token)
                 .map_err(|what| format!("the field {} {what}: {}", excerpt(&key), excerpt(token)))?
         };
@@ -255,7 +258,6 @@ fn is_integer(token: &str) -> bool {
 #[inline]
 fn scalar(token: &str) -> Result<Value<'static>, &'static str> {
     match token.as_bytes() {
-        [] => Err("has no value"),
         [b'0'..=b'9' | b'-', .., b'i' | b'u'] if is_integer(&token[..token.len() - 1]) => {
             let (digits, suffix) = token.split_at(token.len() - 1);
             let value = if suffix == "i" {

@@ -20,6 +20,7 @@ pub(super) async fn serve(stream: Stream, client: &Client) {
         End::Slow => client.closed(Closure::Slow, "a line had no end within limits.slow_timeout"),
         End::Gone | End::Closing => {}
     }
+    link.close().await;
 }
 
 /// Where a listener's lines go.

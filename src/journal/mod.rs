@@ -4,7 +4,7 @@
 //! - `Writer::commit` returns `Ok` only when its records, and their segment's name, are synced.
 //! - A segment is never written again after a restart or a failure. So recovery only reads,
 //!   and a crash during recovery changes nothing.
-//! - A segment is removed only when it is wholly delivered and a later one exists.
+//! - A segment is removed only when it is wholly delivered and will not be written again.
 //! - A checkpoint is believed only if it names a record boundary of a segment that is there.
 //!   Otherwise everything is delivered again: bad metadata costs duplicates, never data.
 
@@ -70,11 +70,20 @@ struct Segment {
     damaged: bool,
     /// Recovery found gaps in it, and has reported them.
     has_gaps: bool,
+    /// The writer has left it and could not start the next, perhaps for want of its space.
+    abandoned: bool,
 }
 
 impl Segment {
     fn empty(name: SegmentName, bytes: u64) -> Self {
-        Self { name, end: PREAMBLE_BYTES as u64, bytes, damaged: false, has_gaps: false }
+        Self {
+            name,
+            end: PREAMBLE_BYTES as u64,
+            bytes,
+            damaged: false,
+            has_gaps: false,
+            abandoned: false,
+        }
     }
 }
 
@@ -110,7 +119,7 @@ impl Journal {
             let mut freed = Vec::new();
             let mut checkpoint = None;
             for (&key, segment) in &*segments {
-                if key == last || !is_done(key, segment) {
+                if key == last && !segment.abandoned || !is_done(key, segment) {
                     let offset = delivered.max(Position::start_of(key)).offset.min(segment.end);
                     checkpoint = Some(Checkpoint { salt: segment.name.salt, offset });
                     break;

@@ -115,7 +115,7 @@ impl Writer {
         Ok(())
     }
 
-    /// Moves on from a segment that holds readings, since the last segment is never removed.
+    /// Moves on from a segment that holds readings, so that it can be removed.
     fn retire(&mut self) {
         if self.active.as_ref().is_some_and(|active| active.end > PREAMBLE_BYTES as u64) {
             self.seal();
@@ -137,6 +137,14 @@ impl Writer {
         if let Some(active) = self.active.take() {
             return Ok(active);
         }
+        self.start_segment().inspect_err(|_| {
+            if let Some(mut last) = self.journal.segments.lock().last_entry() {
+                last.get_mut().abandoned = true;
+            }
+        })
+    }
+
+    fn start_segment(&mut self) -> io::Result<Active> {
         let name = SegmentName { number: self.next_number, salt: self.random.random() };
         self.next_number += 1;
         let storage = &self.journal.storage;

@@ -62,7 +62,7 @@ pub fn json_string(out: &mut Vec<u8>, mut text: &[u8]) {
 #[inline]
 pub fn plain(out: &mut Vec<u8>, value: Value<'_>) {
     match value {
-        Value::Float(float) => out.extend_from_slice(ryu::Buffer::new().format(float).as_bytes()),
+        Value::Float(float) => out.extend_from_slice(zmij::Buffer::new().format(float).as_bytes()),
         Value::Integer(number) => integer(out, number),
         Value::Unsigned(number) => integer(out, number),
         Value::Boolean(boolean) => out.extend_from_slice(if boolean { b"true" } else { b"false" }),

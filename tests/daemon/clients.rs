@@ -85,7 +85,7 @@ fn python_clients() {
 #[test]
 #[ignore = "needs Mosquitto"]
 fn the_bridge_loses_nothing_when_either_side_is_killed() {
-    for (version, topic) in [("3.1.1", "t"), ("5", "$share/fleet/#")] {
+    for (version, topic) in [("3.1.1", "t"), ("5", "#"), ("5", "$share/fleet/#")] {
         let settings = "user root\npersistence true\nautosave_interval 0\nmax_queued_messages 0\n";
         let mut broker = Server::mosquitto(scratch(), settings);
         let address = ([127, 0, 0, 1], broker.port).into();
@@ -101,13 +101,20 @@ fn the_bridge_loses_nothing_when_either_side_is_killed() {
             daemon.restart();
         }
         // Mosquitto writes its queues when it stops, and would itself lose them to SIGKILL.
-        broker.process.terminate();
-        broker.revive();
+        // It does not write shared subscriptions at all.
+        let is_shared = topic.starts_with("$share");
+        if !is_shared {
+            broker.process.terminate();
+            broker.revive();
+        }
         flood.wait_for_more(500);
         let sent = flood.stop();
         wait_until("the broker has passed everything on", || {
             sent.is_within(&numbers(&daemon.stored()))
         });
+        if is_shared {
+            continue;
+        }
 
         // So it is killed once it has saved them, while it is still passing them on.
         daemon.process.kill();

@@ -7,13 +7,42 @@ use crate::common::data;
 use crate::common::mqtt::{Client, Connect, varint};
 
 /// The cases that we answer differently, by the start of "group: name".
-const DIFFERENT: &[(&[&str], &str)] = &[(
-    &[
-        "v5.0 PUBLISH ALLOWED PROPERTIES: maximum packet size",
-        "v5.0 PUBLISH ALLOWED PROPERTIES: content-type is preserved",
-    ],
-    "it needs a subscriber",
-)];
+const DIFFERENT: &[(&[&str], &str)] = &[
+    (
+        &[
+            "v5.0 PUBLISH ALLOWED PROPERTIES: maximum packet size",
+            "v5.0 PUBLISH ALLOWED PROPERTIES: content-type is preserved",
+        ],
+        "it needs a subscriber",
+    ),
+    (&["v5.0 PUBLISH ALLOWED PROPERTIES: topic alias > max"], "we allow 64 aliases, not 10"),
+    (&["v5.0 PUBLISH: PUBLISH with $ topic"], "only a broker has $ topics of its own to guard"),
+    (
+        &["v3.1.1 PUBLISH: 34 QoS 2 Dup flow*3", "v5.0 PUBLISH: 34 QoS 2 Dup flow*3"],
+        "MQTT-4.3.3 has every repeat acknowledged, where Mosquitto gives up at the third",
+    ),
+    (
+        &[
+            "v3.1 CONNECT: 10 proto ver 2",
+            "v3.1 CONNECT: 10 proto ver 6",
+            "v3.1.1 CONNECT: 10 proto ver 2",
+            "v3.1.1 CONNECT: 10 proto ver 6",
+        ],
+        "we refuse an unknown version with code 1, as MQTT-3.1.2-2 of 3.1.1 has it",
+    ),
+    (&["v3.1.1 CONNECT: 10 missing keepalive"], "its level is 5, which is told why it is closed"),
+    (
+        &[
+            "v5.0 DISCONNECT: E1",
+            "v5.0 DISCONNECT: E2",
+            "v5.0 DISCONNECT: E4",
+            "v5.0 DISCONNECT: E8",
+            "v5.0 PUBLISH: 30 topic 0",
+            "v5.0 PUBLISH DISALLOWED PROPERTIES: subscription-identifier=0x8000 (",
+        ],
+        "we close too, with the other of the codes for a malformed packet and a protocol error",
+    ),
+];
 
 /// Reads the sequences' notation.
 fn bytes(mut text: &str) -> Vec<u8> {
@@ -76,7 +105,9 @@ fn play(daemon: &Daemon, group: &Value, case: &Value) -> Result<(), String> {
     match (client.receive().as_deref(), setting("expect_disconnect")) {
         (Some([0xD0]), false) | (None, true) => Ok(()),
         // MQTT 5 lets a server say why before it closes, where Mosquitto says nothing.
-        (Some([0xE0, 0x80..=0xFF] | [0x20, 0, 0x80..=0xFF, 0]), true) if v5 && client.receive().is_none() => {
+        (Some([0xE0, 0x80..=0xFF] | [0x20, 0, 0x80..=0xFF, 0]), true)
+            if v5 && client.receive().is_none() =>
+        {
             Ok(())
         }
         (found, closed) => Err(format!("expected it to be closed: {closed}, found {found:02X?}")),
@@ -106,5 +137,5 @@ fn mosquittos_packet_sequences() {
             }
         }
     }
-    assert!(wrong.is_empty() && passed > 500, "{passed} passed\n{}", wrong.join("\n"));
+    assert!(wrong.is_empty() && passed > 600, "{passed} passed\n{}", wrong.join("\n"));
 }

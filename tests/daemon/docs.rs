@@ -109,7 +109,8 @@ fn configurations_load_and_links_lead_somewhere() {
 #[test]
 #[ignore = "needs curl, sqlite3, Mosquitto, influxdb-client, and the default ports"]
 fn every_command_runs() {
-    for (path, page) in pages() {
+    let mut wrong = Vec::new();
+    for (_, page) in pages() {
         let mut daemon = Daemon::start(DEFAULT_PORTS);
         std::os::unix::fs::symlink(repository("config"), daemon.folder().join("config")).unwrap();
         let _broker = page.contains(":1884").then(|| {
@@ -126,15 +127,16 @@ fn every_command_runs() {
                 }
                 "sh" => text.lines().for_each(|line| drop(run(&daemon, "bash", line))),
                 "python" => drop(run(&daemon, "python3", text)),
-                "console" => session(&daemon, text, &path),
+                "console" => session(&daemon, text, &mut wrong),
                 _ => {}
             }
         }
     }
+    assert!(wrong.is_empty(), "{}", wrong.join("\n"));
 }
 
 /// Commands follow `$ `, and go on in lines that start with two spaces. The rest is their output.
-fn session(daemon: &Daemon, text: &str, path: &Path) {
+fn session(daemon: &Daemon, text: &str, wrong: &mut Vec<String>) {
     for exchange in format!("\n{text}").split("\n$ ").skip(1) {
         let lines: Vec<_> = exchange.lines().collect();
         let more = lines[1..].iter().take_while(|line| line.starts_with("  ")).count();
@@ -146,7 +148,9 @@ fn session(daemon: &Daemon, text: &str, path: &Path) {
             });
         }
         let printed = run(daemon, "bash", &command);
-        assert_eq!(printed.trim_end(), expected.join("\n"), "{path:?}: {command}");
+        if printed.trim_end() != expected.join("\n") {
+            wrong.push(format!("{command}\nprinted {printed}"));
+        }
     }
 }
 

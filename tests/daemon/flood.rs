@@ -110,8 +110,7 @@ impl Flood {
             };
             while !tally.stop.load(SeqCst) && tally.next.load(SeqCst) < MOST_READINGS {
                 let went_well =
-                    round(&lines, &|number| drop(tally.acknowledged.lock().insert(number)))
-                        .is_some();
+                    round(&lines, &|number| tally.acknowledged.lock().extend([number])).is_some();
                 thread::sleep(Duration::from_millis(if went_well { 1 } else { 10 }));
             }
         }));

@@ -111,7 +111,7 @@ fn victoria_metrics_has_every_reading() {
     let sink = format!("kind = 'http', url = '{}'", server.url("/write"));
     // It answers before it stores, so a crash would lose what no sender can know of.
     let (_daemon, sent) = endure(&mut server, &sink, Duration::from_millis(1), |server| {
-        drop(server.process.terminate())
+        server.process.terminate();
     });
     let stored = || {
         server.ask("/internal/force_flush");

@@ -10,7 +10,7 @@ use crate::common::data;
 use crate::{decode, decode_payload};
 
 /// The cases that we read differently, by the start of their key.
-const DIFFERENT: &[(&str, &str)] = &[];
+const DIFFERENT: &[(&str, &str)] = &[("2be024", "InfluxDB 1 skips a tab before a line")];
 
 fn bytes(text: &Value) -> Vec<u8> {
     match text.as_str() {
@@ -88,7 +88,10 @@ fn the_senml_examples() {
         let arrival = resolved[0]["t"].as_f64().map_or(0, |seconds| seconds as i64 * 1_000_000_000);
         let payload = Payload { bytes: &fs::read(&path).unwrap(), arrival, ..Payload::default() };
         let (readings, _) = decode_payload(&Options::new(Format::Auto, "m"), payload);
-        assert_eq!(readings.len(), resolved.len(), "{path:?}");
+        // This example's answer leaves out its data value, which the RFC counts as a value.
+        let data_values = usize::from(path.ends_with("ex7.json"));
+        assert_eq!(readings.len(), resolved.len() + data_values, "{path:?}");
+        assert!(data_values == 0 || readings[3]["fields"]["data_value"] == "aGkgCg");
         for record in &resolved {
             let is_it = |reading: &Value| {
                 let (tags, fields) = (&reading["tags"], &reading["fields"]);

@@ -71,6 +71,13 @@ pub fn mqtt(mut bytes: &[u8]) {
     }
 }
 
+/// An arrival trace gives sorted times from zero, or an error.
+pub fn trace(bytes: &[u8]) {
+    if let Ok(times) = tandemd::trace::parse(bytes) {
+        assert!(times[0] == 0.0 && times.is_sorted() && times.iter().all(|time| time.is_finite()));
+    }
+}
+
 /// Durations, sizes, times, topic filters and whole configurations.
 pub fn settings(bytes: &[u8]) {
     use tandemd::config::{Config, file::Source, topic::Filter, units};

@@ -82,6 +82,13 @@ proptest! {
     }
 
     #[test]
+    fn any_text_is_a_trace_or_an_error(
+        text in "(time|ms|[0-9]{1,4}|2025-03-14|[-+.,;:/\"\t eTZé]|\n|\n){0,24}",
+    ) {
+        invariants::trace(text.as_bytes());
+    }
+
+    #[test]
     fn line_protocol_round_trips_or_is_refused(
         name in text(), tags in btree_map(text(), text(), 0..3), key in text(), string in text(),
         numbers in (float(), any::<i64>(), any::<u64>(), any::<bool>()), time in i64::MIN + 2..i64::MAX,

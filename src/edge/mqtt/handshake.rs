@@ -16,6 +16,7 @@ use crate::pipeline::{Refusal, Via};
 
 /// A stranger gets this much memory, and a will is kept for as long as its connection.
 const MOST_CONNECT_BYTES: usize = 16 << 10;
+const TLS_HELLO: &[u8] = &[0x16, 3];
 
 pub(in crate::edge) async fn serve(stream: Stream, client: &Client) {
     let mut link = Link::new(&client.intake, stream);
@@ -47,7 +48,7 @@ impl Peer for Greeting {
         _: &mut Window<()>,
     ) -> Result<(), Self::Stop> {
         let frame = match bytes.first() {
-            Some(0x10) => wire::frame(bytes, MOST_CONNECT_BYTES),
+            Some(0x10..=0x1F) if !bytes.starts_with(TLS_HELLO) => wire::frame(bytes, MOST_CONNECT_BYTES),
             Some(0x16) => Err(wire::malformed("it speaks TLS, and this listener has no `tls`")),
             _ => Err(wire::malformed("it did not start with MQTT's CONNECT")),
         };

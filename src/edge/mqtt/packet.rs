@@ -29,8 +29,8 @@ impl Connect {
     pub fn parse(frame: Frame<'_>) -> Result<Self, (Option<Version>, Violation)> {
         let mut reader = Reader(frame.body);
         let mut version = || match (frame.first, reader.binary()?, reader.byte()?) {
-            // A Mosquitto bridge sets the top bit of the level.
-            (0x10, b"MQIsdp", 3 | 0x83) => Ok(Version::V31),
+            // A Mosquitto bridge sets the top bit of the level. MQTT 3.1 ignores unused flags.
+            (0x10..=0x1F, b"MQIsdp", 3 | 0x83) => Ok(Version::V31),
             (0x10, b"MQTT", 4 | 0x84) => Ok(Version::V311),
             (0x10, b"MQTT", 5) => Ok(Version::V5),
             (0x10, b"MQTT" | b"MQIsdp", _) => {
@@ -49,13 +49,14 @@ impl Connect {
         let [reserved, clean_start, has_will, _, _, _, has_password, has_user] =
             std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let will_is_sound = if has_will { flags >> 3 & 3 != 3 } else { flags >> 3 & 7 == 0 };
-        if reserved || !will_is_sound || has_password && !has_user && version != Version::V5 {
+        if reserved && version != Version::V31 || !will_is_sound || has_password && !has_user && version != Version::V5 {
             return Err(malformed("CONNECT's flags contradict each other"));
         }
         let keep_alive = reader.two()?;
         let properties = Properties::read(reader, version, allowed::CONNECT)?;
+        let reason = if version == Version::V5 { Reason::BadClientId } else { Reason::Malformed };
         let client_id = wire::name(reader.binary()?)
-            .ok_or(malformed("the client id is not plain text"))?
+            .ok_or(Violation(reason, "the client id is not plain text"))?
             .to_owned();
         let mut read_will = || {
             let delay = Properties::read(reader, version, allowed::WILL)?.will_delay.unwrap_or(0);

@@ -62,6 +62,9 @@ impl Properties {
                 0x13 | 0x21..=0x23 => reader.two()?.into(),
                 0x02 | 0x11 | 0x18 | 0x27 => reader.four()?,
                 SUBSCRIPTION_ID => reader.varint()? as u32,
+                0x08 if reader.0.starts_with(&[0, 0]) => {
+                    return Err(forbidden("a response topic is empty"));
+                }
                 0x03 | 0x08 | 0x12 | 0x15 | 0x1A | 0x1C | 0x1F => reader.text().map(|_| 0)?,
                 0x09 | 0x16 => reader.binary().map(|_| 0)?,
                 USER_PROPERTY => {

@@ -34,7 +34,7 @@ function headroom({ tuning }) {
   const { headroom, capacity, bottleneck, pools, goal } = tuning;
   if (headroom === null || bottleneck === null) return ["idle", "No load to judge by", "Headroom is worked out from measured jobs."];
   const most = ["advise", "off"].includes(goal) ? headroom : Math.max(capacity ?? 0, headroom);
-  const grown = multiple(most) === multiple(headroom) ? "" : ` It is ${multiple(headroom)} until the pools grow.`;
+  const grown = multiple(most) === multiple(headroom) ? "" : ` The pools would grow for that; their present sizes carry ${multiple(headroom)}.`;
   const tone = most < 1 ? "bad" : most < 1.25 ? "warn" : "good";
   return [tone, `${multiple(most)} the present load`, `The bottleneck is ${poolName(pools[bottleneck])}.${grown}`];
 }
