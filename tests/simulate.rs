@@ -137,6 +137,19 @@ fn no_threads_are_added_for_cpu() {
 }
 
 #[test]
+fn a_hosts_brief_stalls_add_no_threads_and_long_ones_count_as_bursts() {
+    let stalling = |length: &str| {
+        let stall = format!("arrival_rate = 500\nstall = '{length}'");
+        text("steady").replace("10m", "1m").replace("arrival_rate = 500", &stall)
+    };
+    for trial in trials(&stalling("30ms"), 3) {
+        assert!(sizes(&trial, 0, 0.0..60.0).iter().all(|threads| (6..=7).contains(threads)));
+        assert_eq!(trial.explained.reports[0].pools[0].held, Some(Reason::Jitter));
+    }
+    assert!(trials(&stalling("400ms"), 1).all(|trial| final_sizes(&trial)[0] > 20));
+}
+
+#[test]
 fn an_outage_holds_the_size_and_the_estimate() {
     for name in ["sink-down", "sink-hangs"] {
         for trial in trials(text(name), 5) {

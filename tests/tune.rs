@@ -94,6 +94,26 @@ fn a_hold_at_a_sinks_limit_is_recorded_once() {
 }
 
 #[test]
+fn jobs_that_hung_say_nothing_of_service_though_they_end_over_two_samples() {
+    let mut rig = Rig::new(Goal::Consolidation, Bounds::new(1, 64));
+    rig.run(30, |n| sample(n, 300));
+    let before = rig.threads;
+    // Samples, the jobs that they finish, the oldest job's age, and a hung job that ends.
+    for (seconds, jobs, oldest, ended) in
+        [(5, 0, 4.0, None), (1, 300, 6.0, Some(5.0)), (1, 300, 0.0, Some(6.0))]
+    {
+        rig.run(seconds, |threads| {
+            let mut sample = sample(threads, jobs);
+            (sample.arrivals, sample.oldest_running) = (300, oldest);
+            ended.inspect(|time| sample.service.record(*time));
+            sample
+        });
+        let service_rate = rig.controller.report().pools[0].measured.service_rate.unwrap();
+        assert!(rig.threads == before && (service_rate - 100.0).abs() < 1.0, "{service_rate}");
+    }
+}
+
+#[test]
 fn a_resize_that_the_system_refuses_is_recorded_once() {
     assert_eq!(
         Rig::new(Goal::Consolidation, Bounds::new(1, 64)).run(60, |_| sample(1, 600)).len(),

@@ -94,19 +94,15 @@ pub fn throughput() {
 pub fn slots() {
     let receiver = Receiver::start("--service exp:20ms --slots 8", &[]);
     let rig = Rig::start(&feeding(&receiver), "--rate 600 --duration 46s");
-    let mut seen = rig.watch(5.0);
+    let first = largest(&rig.watch(5.0))[2];
     let before = requests(&receiver);
-    seen.extend(rig.watch(45.0));
+    let later = largest(&rig.watch(45.0))[2];
     let share = (requests(&receiver) - before) / (rig.now() - 5.0) / 400.0;
     rig.show();
-    let (peak, settled) = (largest(&seen)[2], sizes(&rig.report())[2]);
-    let measured = format!("{peak} at most, {settled} at the end");
-    row(
-        "A receiver with 8 slots at 1.5 times its capacity",
-        "at most 16 threads",
-        measured,
-        peak <= 16,
-    );
+    let case = "A receiver with 8 slots at 1.5 times its capacity, in the first 5 s";
+    row(case, "at most 16 threads", format!("{first} at most"), first <= 16);
+    let measured = format!("{later} at most, {} at the end", sizes(&rig.report())[2]);
+    row("The same in the next 40 s", "at most 16 threads", measured, later <= 16);
     row("Its throughput", "90% of capacity", format!("{:.0}%", 100.0 * share), share >= 0.9);
 }
 

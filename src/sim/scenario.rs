@@ -50,6 +50,8 @@ pub(super) struct Traffic {
     pub rate: f64,
     pub pattern: Pattern,
     pub senders: Option<usize>,
+    /// How long the jobs of the end of each second are held up.
+    pub stall: f64,
     /// The pools that its jobs visit.
     pub route: Vec<usize>,
 }
@@ -107,6 +109,8 @@ struct TypeTable {
     trace: Option<PathBuf>,
     synchronised: Option<Synchronised>,
     senders: Option<usize>,
+    #[serde(default, deserialize_with = "units::duration")]
+    stall: Duration,
     #[serde(default, deserialize_with = "units::optional_duration")]
     latency_target: Option<Duration>,
     #[serde(default, deserialize_with = "units::duration")]
@@ -305,6 +309,8 @@ impl Check<'_> {
         self.require(pooled, &["types", name], "give it `handlers`, `completion` or both")?;
         self.within(&at("arrival_rate"), of.arrival_rate, 0.0..=1e7)?;
         self.within(&at("senders"), of.senders.unwrap_or(1) as f64, 1.0..=1e6)?;
+        let stall = of.stall.as_secs_f64();
+        self.within(&at("stall"), stall, 0.0..=1.0)?;
         let pattern = match (&of.trace, &of.synchronised) {
             (None, None) => Pattern::Poisson,
             (Some(_), Some(_)) => Err(self.0.error(&at("trace"), "remove it, or `synchronised`"))?,
@@ -328,7 +334,7 @@ impl Check<'_> {
                 Pattern::Trace(times.windows(2).map(|pair| (pair[1] - pair[0]) / mean).collect())
             }
         };
-        Ok(Traffic { rate: of.arrival_rate, pattern, senders: of.senders, route })
+        Ok(Traffic { rate: of.arrival_rate, pattern, senders: of.senders, stall, route })
     }
 
     fn phases(&self, file: &File, cores: f64) -> Checked<Vec<Phase>> {

@@ -69,6 +69,9 @@ fn arrivals(scenario: &Scenario, owner: usize, random: &mut StdRng) -> Vec<f64> 
             *time += offset * (period - spread) + into * spread / period - into;
         }
     }
+    for time in times.iter_mut().filter(|time| time.fract() > 1.0 - traffic.stall) {
+        *time = time.ceil();
+    }
     times.retain(|time| *time < scenario.end());
     times
 }

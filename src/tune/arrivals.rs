@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 
 use super::Moments;
+use super::jitter::Counts;
 use super::window::{Tally, Window, ratio, sane};
 
 /// Gaps kept for a replay.
@@ -20,6 +21,8 @@ const STEP: f64 = 1.6;
 /// Variabilities at which traffic becomes bursty, and stops being so.
 const BURSTY_ABOVE: f64 = 2.0;
 const SMOOTH_BELOW: f64 = 1.5;
+/// No host's jitter makes gaps vary this much.
+const BEYOND_JITTER: f64 = 12.0;
 
 #[derive(Debug, Clone)]
 pub(super) struct Arrivals {
@@ -33,6 +36,7 @@ pub(super) struct Arrivals {
     climb: Option<Climb>,
     block: Moments,
     blocks: VecDeque<f64>,
+    counts: Counts,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -55,6 +59,7 @@ impl Arrivals {
             climb: None,
             block: Moments::default(),
             blocks: VecDeque::new(),
+            counts: Counts::default(),
         }
     }
 
@@ -103,6 +108,11 @@ impl Arrivals {
         self.rate() + self.climb.filter(|climb| climb.repeated && !self.bursty).map_or(0.0, lag)
     }
 
+    /// Whether any bunching could be a busy host's. See [`super::jitter`].
+    pub fn evens_out(&self) -> bool {
+        !self.counts.uneven && self.variability < BEYOND_JITTER
+    }
+
     /// The relative standard error of the rate.
     pub fn error(&self) -> f64 {
         (self.dispersion() / self.window.total.arrivals.max(1.0)).sqrt()
@@ -124,12 +134,14 @@ impl Arrivals {
         self.history.extend(gaps.iter().map(|&gap| {
             let gap = sane(gap.into());
             block.record(gap);
+            self.counts.note(gap);
             gap as f32
         }));
         // A busy pool reports only its last gaps. If they are a burst, add the silence around it.
         let due = tally.seconds * ratio(block.count, tally.arrivals);
         if block.count + 2.0 < tally.arrivals && block.sum < 0.8 * due {
             self.history.push_back((due - block.sum) as f32);
+            self.counts.note(due - block.sum);
             block.record(due - block.sum);
         }
         self.block += block;

@@ -70,14 +70,19 @@ impl Loaded {
 /// The largest multiple of the load that the budget, the pools' limits and the cores allow.
 pub(super) fn capacity(loaded: &[Loaded], pools: &[Governor], context: &Context) -> Option<f64> {
     let budget = budget_for(loaded, pools, context);
-    let by_limits = loaded.iter().map(|pool| pool.headroom(pool.most.min(budget).max(pool.least)));
-    let by_limits = by_limits.reduce(f64::min)?;
+    loaded.first()?;
     let cores: f64 = loaded.iter().map(|pool| pool.cores).sum();
     let work: f64 = loaded.iter().map(|pool| pool.load.work()).sum();
     let by_utilization = |has: f64, uses: f64| context.limits.max_utilization * has / uses;
-    let most = by_limits
-        .min(by_utilization(context.cores, cores))
-        .min(by_utilization(budget as f64, work));
+    let mut most =
+        by_utilization(context.cores, cores).min(by_utilization(budget as f64, work)).min(1e9);
+    for pool in loaded {
+        // Solving costs more the larger the pool, and most limits are far off.
+        let limit = pool.most.min(budget).max(pool.least);
+        if pool.size(most) > limit {
+            most = most.min(pool.headroom(limit));
+        }
+    }
     let fits = |share: f64| {
         share <= 1.0 && loaded.iter().map(|pool| pool.size(share * most)).sum::<usize>() <= budget
     };

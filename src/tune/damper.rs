@@ -3,6 +3,8 @@
 /// Intervals for which threads must be spare: when they are a tenth of the pool, and when fewer.
 const PATIENCE: f64 = 2.0;
 const LONG_PATIENCE: f64 = 15.0;
+/// And when traffic is bursty, so that a lull is no sign of a lighter load.
+const BURSTY_PATIENCE: f64 = 90.0;
 /// Intervals within which growing back counts as regret: if it hurt, and in any case.
 const REGRET: f64 = 60.0;
 const QUICK_REGRET: f64 = 8.0;
@@ -30,7 +32,13 @@ struct Floor {
 
 impl Damper {
     /// The size to take, given the threads that the load needs and those that it might.
-    pub fn settle(&mut self, now: f64, current: usize, need: usize, keep: usize) -> usize {
+    pub fn settle(
+        &mut self,
+        now: f64,
+        current: usize,
+        [need, keep]: [usize; 2],
+        bursty: bool,
+    ) -> usize {
         let mut keep = keep.max(need);
         if let Some(floor) = &mut self.floor {
             if need >= floor.threads {
@@ -48,7 +56,11 @@ impl Damper {
         }
         let (since, most) = self.spare.get_or_insert((now, keep));
         *most = keep.max(*most);
-        let patience = if (current - keep) * 10 >= current { PATIENCE } else { LONG_PATIENCE };
+        let patience = match (current - keep) * 10 >= current {
+            _ if bursty => BURSTY_PATIENCE,
+            true => PATIENCE,
+            false => LONG_PATIENCE,
+        };
         // Half an interval's grace, since steps do not come exactly on time.
         if now - *since + 0.5 < patience {
             return current;

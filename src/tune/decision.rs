@@ -42,6 +42,8 @@ pub enum Reason {
     SinkDown,
     /// No size meets the latency target.
     LatencyUnreachable,
+    /// Jobs overflow only in brief bunches, as a busy host's delays make them.
+    Jitter,
 }
 
 impl From<Constraint> for Reason {
@@ -199,6 +201,14 @@ pub(super) fn explain(reason: Reason, pool: &Governor, context: &Context) -> Str
             "its jobs hang, and threads cannot cure that".into()
         }
         Reason::SinkDown => "its sink is failing, and threads cannot cure that".into(),
+        Reason::Jitter => {
+            let seen = &estimator.present.total;
+            format!(
+                "{} of its jobs overflow, but in bunches as brief as a busy host's delays, which \
+                 call for a longer queue and not for threads",
+                share(ratio(seen.overflows, seen.arrivals))
+            )
+        }
         Reason::LatencyUnreachable => format!(
             "no size meets {target}, as batching takes {} and the 99th percentile of service \
              alone is {}",

@@ -130,6 +130,9 @@ impl PoolReport {
             Some(Reason::Budget) => Some("the thread budget is spent"),
             Some(Reason::Cpu) => Some("more threads would only wait for a core"),
             Some(Reason::SinkLimit) => Some("its sink serves no more at once"),
+            Some(Reason::Jitter) => {
+                Some("it overflows in brief bunches, which a longer queue would take")
+            }
             Some(Reason::SinkDown) => Some("its sink fails or hangs"),
             _ => None,
         };

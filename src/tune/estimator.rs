@@ -43,6 +43,8 @@ pub(super) struct Estimator {
     pub sink: Sink,
     /// Whether the last hang's long jobs were set aside. If the next jobs hang too, they are slow.
     excused: bool,
+    /// While jobs from before the end of a hang still run, the seconds since that end.
+    stragglers: Option<f64>,
     /// Whether the last sample changed the service time, and if so the throughput before it.
     pub service_changed: Option<f64>,
 }
@@ -62,6 +64,7 @@ impl Estimator {
             backlog: 0.0,
             sink: Sink::Working,
             excused: false,
+            stragglers: None,
             service_changed: None,
         }
     }
@@ -156,8 +159,12 @@ impl Estimator {
         }
         let after_hang = self.sink == Sink::Hung;
         let excuse = after_hang && !self.excused;
+        // The hung jobs may end over several samples.
+        let since = self.stragglers.or(excuse.then_some(0.0)).map(|since| since + tally.seconds);
+        self.stragglers =
+            since.filter(|since| sample.oldest_running > *since && *since < 2.0 * interval);
         self.excused = after_hang;
-        if excuse { Sink::Recovering } else { Sink::Working }
+        if since.is_some() { Sink::Recovering } else { Sink::Working }
     }
 
     fn note_service(&mut self, tally: Tally, times: &[f32], span: f64) {

@@ -6,7 +6,7 @@ use super::knee::Knee;
 use super::models::{Load, Model, Referee, Targets};
 use super::replay::{Outcome, Replay};
 use super::window::{Tally, ratio};
-use super::{PoolSpec, Reason, Sample};
+use super::{PoolSpec, Reason, Sample, jitter};
 use crate::model::{Constraints, MAX_THREADS, Stage, search};
 
 /// A pool shrinks only to what the load plus this many standard errors needs.
@@ -117,8 +117,17 @@ impl Governor {
 
     /// The formula to use where a replay cannot be: for another load than the one seen.
     pub fn formula(&self) -> Model {
-        let unsure = self.referee.model == Model::Replay && !self.estimator.arrivals.bursty;
-        if unsure || self.estimator.is_starved() { Model::Exact } else { self.referee.model }
+        let (estimator, model) = (&self.estimator, self.referee.model);
+        let unsure = model == Model::Replay && !estimator.arrivals.bursty;
+        let jittered =
+            estimator.arrivals.evens_out() && (model == Model::Replay || estimator.places == 0);
+        if unsure || jittered || estimator.is_starved() { Model::Exact } else { model }
+    }
+
+    /// The load to size for, with no longer a service time than growth has been seen to justify.
+    fn load(&self) -> Option<Load> {
+        let load = self.estimator.load()?;
+        Some(Load { service_time: load.service_time.min(self.knee.longest_service()), ..load })
     }
 
     /// Replays the recent jobs at other sizes, if that model is in use. Returns the jobs replayed.
@@ -126,10 +135,13 @@ impl Governor {
         let estimator = &self.estimator;
         let replay =
             Replay::new(estimator, usize::MAX).filter(|_| self.referee.model == Model::Replay);
-        let (Some(replay), Some(load)) = (replay, estimator.load()) else {
+        let (Some(mut replay), Some(load)) = (replay, self.load()) else {
             self.replayed = None;
             return 0;
         };
+        if estimator.arrivals.evens_out() {
+            replay.grace = jitter::LONGEST;
+        }
         let targets = self.targets(&load, context.limits);
         let least = context.limits.threads_for(load.work()).max(self.spec.bounds.least);
         let calm = estimator.present.total.overflows == 0.0 && targets.latency.is_none();
@@ -190,9 +202,8 @@ impl Governor {
     /// Sets [`Self::want`]. `inflow` is an arrival rate that growth upstream is about to cause.
     pub fn plan(&mut self, context: &Context, inflow: f64) {
         let (size, bounds) = (self.size, self.spec.bounds);
-        let load = self.estimator.load().map(|load| Load {
+        let load = self.load().map(|load| Load {
             arrival_rate: self.estimator.arrivals.expected_rate().max(inflow),
-            service_time: load.service_time.min(self.knee.longest_service()),
             ..load
         });
         let (need, keep, cause) = match &load {
@@ -201,7 +212,9 @@ impl Governor {
             None if self.estimator.last.busy > 0.0 => (size, size, Reason::Bounds),
             None => (1, 1, Reason::Spare),
         };
-        let settled = self.damper.settle(context.tick(), size, need, keep);
+        let arrivals = &self.estimator.arrivals;
+        let bursty = arrivals.bursty && !arrivals.evens_out();
+        let settled = self.damper.settle(context.tick(), size, [need, keep], bursty);
         let (ceiling, limit) = self.ceiling(context);
         let threads = settled.min(ceiling).max(bounds.least);
         let reason = match threads {
@@ -217,7 +230,8 @@ impl Governor {
             Reason::SinkDown => Some(cause),
             _ if need > ceiling => Some(limit),
             _ if self.lacks_cores(context) => Some(Reason::Cpu),
-            _ => load.filter(unreachable).map(|_| Reason::LatencyUnreachable),
+            _ if load.as_ref().is_some_and(unreachable) => Some(Reason::LatencyUnreachable),
+            _ => (need <= size && self.overflows_from_jitter(context)).then_some(Reason::Jitter),
         };
         self.want = Want { threads, reason, need, cause, held, load };
     }
@@ -253,6 +267,17 @@ impl Governor {
         let limits =
             limits.into_iter().filter_map(|(most, why)| Some((most?.max(bounds.least), why)));
         limits.min_by_key(|(most, _)| *most).unwrap_or((bounds.most, Reason::Bounds))
+    }
+
+    /// Whether the pool has overflowed for a while, at a size that its traffic does not explain.
+    fn overflows_from_jitter(&self, context: &Context) -> bool {
+        let (estimator, seen) = (&self.estimator, &self.estimator.present.total);
+        estimator.arrivals.evens_out()
+            && self.referee.model == Model::Replay
+            && !estimator.is_behind()
+            && seen.seconds >= 5.0 * context.interval
+            && seen.overflows > (3.0 * context.limits.max_overflow * seen.arrivals).max(10.0)
+            && self.spec.stage != Stage::Completion
     }
 
     /// Whether the wait for a core alone keeps the pool over its utilization limit.

@@ -31,6 +31,7 @@ mod decision;
 mod display;
 mod estimator;
 mod governor;
+mod jitter;
 mod knee;
 mod models;
 mod pace;

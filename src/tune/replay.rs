@@ -14,6 +14,8 @@ const TICKS: f64 = 1e9;
 pub(super) struct Replay<'a> {
     estimator: &'a Estimator,
     jobs: usize,
+    /// A job that finds the queue full is let in if it would start within this many seconds.
+    pub grace: f64,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -28,8 +30,11 @@ impl<'a> Replay<'a> {
     /// A replay of up to `jobs` of the latest arrivals.
     pub fn new(estimator: &'a Estimator, jobs: usize) -> Option<Self> {
         let jobs = jobs.min(estimator.arrivals.history.len());
-        (jobs >= FEWEST_JOBS && !estimator.service_times.is_empty())
-            .then_some(Self { estimator, jobs })
+        (jobs >= FEWEST_JOBS && !estimator.service_times.is_empty()).then_some(Self {
+            estimator,
+            jobs,
+            grace: 0.0,
+        })
     }
 
     pub fn jobs(&self) -> usize {
@@ -42,6 +47,7 @@ impl<'a> Replay<'a> {
         let sum: f64 = service_times.iter().map(|&time| f64::from(time)).sum();
         let stretch = TICKS * service_time * service_times.len() as f64 / sum;
         let deadline = deadline.map_or(i64::MAX, |seconds| (seconds * TICKS) as i64);
+        let grace = (self.grace * TICKS) as i64;
 
         let mut free_at = BinaryHeap::from(vec![Reverse(0_i64); threads.clamp(1, self.jobs)]);
         // When each waiting job will start.
@@ -56,7 +62,7 @@ impl<'a> Replay<'a> {
                 while waiting.front().is_some_and(|&start| start <= now) {
                     waiting.pop_front();
                 }
-                if waiting.len() >= *places {
+                if waiting.len() >= *places && start - now > grace {
                     continue;
                 }
                 waiting.push_back(start);

@@ -48,7 +48,9 @@ impl Peer for Greeting {
         _: &mut Window<()>,
     ) -> Result<(), Self::Stop> {
         let frame = match bytes.first() {
-            Some(0x10..=0x1F) if !bytes.starts_with(TLS_HELLO) => wire::frame(bytes, MOST_CONNECT_BYTES),
+            Some(0x10..=0x1F) if !bytes.starts_with(TLS_HELLO) => {
+                wire::frame(bytes, MOST_CONNECT_BYTES)
+            }
             Some(0x16) => Err(wire::malformed("it speaks TLS, and this listener has no `tls`")),
             _ => Err(wire::malformed("it did not start with MQTT's CONNECT")),
         };

@@ -49,7 +49,10 @@ impl Connect {
         let [reserved, clean_start, has_will, _, _, _, has_password, has_user] =
             std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let will_is_sound = if has_will { flags >> 3 & 3 != 3 } else { flags >> 3 & 7 == 0 };
-        if reserved && version != Version::V31 || !will_is_sound || has_password && !has_user && version != Version::V5 {
+        if reserved && version != Version::V31
+            || !will_is_sound
+            || has_password && !has_user && version != Version::V5
+        {
             return Err(malformed("CONNECT's flags contradict each other"));
         }
         let keep_alive = reader.two()?;

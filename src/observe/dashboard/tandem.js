@@ -8,6 +8,7 @@ const HELD = {
   budget: "Held: the thread budget is spent",
   cpu: "Held: more would wait for a core",
   sink_limit: "Held: its sink serves no more at once",
+  jitter: "Overflows in brief bunches; a longer queue would take them",
   sink_down: "Held: its sink fails or hangs",
 };
 
