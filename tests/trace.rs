@@ -79,6 +79,10 @@ fn a_fault_names_its_line_and_value() {
     refused("time;n\n0,5;1\n1.5;1\n", "line 3: \"1.5\" does not use the decimal mark");
     refused("id,time\n1,0\n2,\n", "line 3: \"2,\" has no time");
     refused("id,time\n1,0\n2,0,25\n", "line 3: \"2,0,25\" has more columns");
+    for first in ["", "n/a", "#DIV/0!", "about 1", "０.５"] {
+        refused(&format!("node,time\na,{first}\nb,2\n"), "line 2: ");
+    }
+    refused("node,time\na,1\nb,2\nTotal,3\n", "line 4: \"Total,3\" sums up");
     refused("gap_ms\n5\n7\n", "holds lengths of time");
     refused("seconds\n", "no arrival times");
     refused("PK\u{3}\u{4}", "save the sheet as CSV");

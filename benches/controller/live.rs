@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use tandemd::tune::{PoolReport, Predicted, Reason};
 
-use crate::common::loadgen::Receiver;
+use crate::common::loadgen::{Receiver, loadgen, number, report};
 use crate::rig::{Rig, beside_a_hog, feeding, list, requests, sizes};
 use crate::row;
 
@@ -104,6 +104,23 @@ pub fn slots() {
     let measured = format!("{later} at most, {} at the end", sizes(&rig.report())[2]);
     row("The same in the next 40 s", "at most 16 threads", measured, later <= 16);
     row("Its throughput", "90% of capacity", format!("{:.0}%", 100.0 * share), share >= 0.9);
+}
+
+/// The planner predicts from a light load, and the generator then searches.
+pub fn capacity() {
+    let receiver = Receiver::start("--service exp:20ms", &[]);
+    let config = format!("tuning.max_threads = 18\n{}", feeding(&receiver));
+    let rig = Rig::start(&config, "--rate 200 --duration 16s");
+    let (admin, mqtt) = (rig.daemon.url("admin", ""), rig.daemon.address("mqtt"));
+    rig.wait(15.0);
+    let plan = rig.daemon.run(&["plan", "throughput", "--json", "--from", &admin]);
+    let predicted = number(&serde_json::from_str(&plan).unwrap(), "/types/0/arrival_rate");
+    rig.wait(17.0);
+    let search = format!("search mqtt://{mqtt} --admin {admin} --json --start 250");
+    let found = number(&report(&loadgen(&search, &[]).output().unwrap()), "/capacity");
+    let case = "`plan throughput --from` against `search`, with 18 threads and a 20 ms sink";
+    let measured = format!("{predicted:.0} predicted, {found:.0} jobs/s found");
+    row(case, "within 15%", measured, (predicted / found - 1.0).abs() <= 0.15);
 }
 
 pub fn outage() {

@@ -16,11 +16,12 @@ fn row(what: &str, target: &str, measured: String, met: impl Into<Option<bool>>)
 }
 
 fn main() {
-    let parts: [(&str, fn()); 9] = [
+    let parts: [(&str, fn()); 10] = [
         ("paper", live::paper),
         ("step", live::step),
         ("throughput", live::throughput),
         ("slots", live::slots),
+        ("capacity", live::capacity),
         ("outage", live::outage),
         ("hog", live::hog),
         ("defaults", cost::defaults),

@@ -4,11 +4,8 @@ use std::time::Duration;
 
 use crate::measure::{Figures, generate, measure, peak_mib};
 use crate::servers::tandemd;
-use crate::table::{self, Bound, Targets, figure, median};
+use crate::table::{self, Bound, NOISE, Targets, figure, median};
 use crate::{Args, system};
-
-/// "Does not grow" allows this much for the noise between runs.
-const NOISE: f64 = 1.1;
 
 pub fn latency(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
     let (mut syncs, mut runs) = (Vec::new(), Vec::new());

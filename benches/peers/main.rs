@@ -7,6 +7,7 @@
 mod common;
 mod compare;
 mod footprint;
+mod hardship;
 mod measure;
 mod servers;
 mod system;
@@ -43,6 +44,14 @@ enum Workload {
     SweepPostgres,
     /// Tuning on against off
     Overhead,
+    /// One type's latency while another's sink is down
+    Isolation,
+    /// Memory with a backlog of 10 million readings
+    Backlog,
+    /// Memory and answers at ten times what the sink takes
+    Overload,
+    /// One sensor's hour out of 10 million readings in SQLite
+    Query,
 }
 
 /// Measures tandemd and its peers on loopback. Peers are taken from the path.
@@ -112,6 +121,10 @@ fn main() -> anyhow::Result<()> {
             Workload::SweepSqlite => tuning::sweep_sqlite(&args, &mut targets),
             Workload::SweepPostgres => tuning::sweep_postgres(&args, &mut targets),
             Workload::Overhead => tuning::overhead(&args, &mut targets),
+            Workload::Isolation => hardship::isolation(&args, &mut targets),
+            Workload::Backlog => hardship::backlog(&args, &mut targets),
+            Workload::Overload => hardship::overload(&args, &mut targets),
+            Workload::Query => hardship::query(&args, &mut targets),
         };
         if let Err(error) = outcome {
             println!("\n**{workload:?} failed:** {error:#}");

@@ -1,5 +1,8 @@
 //! Markdown tables, and the verdict on each target.
 
+/// "Does not grow" allows this much for the noise between runs.
+pub const NOISE: f64 = 1.1;
+
 pub fn print(title: &str, headings: &[&str], rows: &[Vec<String>]) {
     println!("\n### {title}\n\n| {} |\n|{}", headings.join(" | "), "---|".repeat(headings.len()));
     for row in rows {

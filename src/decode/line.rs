@@ -9,6 +9,7 @@ use crate::text::excerpt;
 
 /// InfluxDB's limit on a name or tag.
 const MOST_NAME_BYTES: usize = 65_535;
+const BARE_CR: &str = "the line ends in a bare CR; end lines with LF or CRLF";
 
 pub(super) fn decode(text: &str, out: &mut Output<'_>) {
     let unit = out.payload.framing.precision.or(out.options.time_unit).unwrap_or_default().nanos();
@@ -80,9 +81,13 @@ impl<'a> Cursor<'a> {
         }
         let time = match self.skip_blanks() {
             None | Some(b'\n') => out.payload.arrival - out.payload.arrival.rem_euclid(unit),
+            Some(_) if self.text.as_bytes()[self.at - 1] == b'\r' => return Err(BARE_CR.into()),
             Some(_) => self.time(unit)?,
         };
         if self.skip_blanks().is_some_and(|byte| byte != b'\n') {
+            if self.text[..self.at].ends_with('\r') {
+                return Err(BARE_CR.into());
+            }
             return Err(format!("unexpected {} after the timestamp", excerpt(self.rest_of_line())));
         }
         out.emit(time)

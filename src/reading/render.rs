@@ -83,7 +83,7 @@ pub enum NotALine {
     )]
     Name,
     #[error(
-        "line protocol cannot hold a measurement that starts with `#`, a tab, NUL or a byte-order mark"
+        "line protocol cannot hold a measurement that starts with `#` or a byte-order mark, or a measurement or first field that starts with a tab or NUL"
     )]
     Start,
     #[error(
@@ -118,6 +118,10 @@ fn write_line(out: &mut Vec<u8>, reading: Reading<'_>, multiline: bool) -> Resul
         name(out, value, b", =")?;
     }
     for (position, (key, value)) in reading.fields().enumerate() {
+        // A reader would take these for part of the blank before the fields.
+        if position == 0 && matches!(key, [b'\t' | 0, ..]) {
+            return Err(NotALine::Start);
+        }
         out.push(if position == 0 { b' ' } else { b',' });
         name(out, key, b", =\"")?;
         out.push(b'=');

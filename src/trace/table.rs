@@ -11,6 +11,8 @@ const TIME_WORDS: [&str; 9] =
     ["time", "timestamp", "datetime", "date", "ts", "arrival", "arrived", "epoch", "offset"];
 const SPAN_WORDS: [&str; 7] =
     ["gap", "gaps", "interarrival", "inter", "delta", "duration", "latency"];
+const SUMS: [&str; 6] = ["total", "subtotal", "grand total", "sum", "average", "mean"];
+const NO_TIME: &str = "has no time; fill it in or remove the row";
 
 pub(super) struct Column {
     /// The heading's words, in lower case.
@@ -23,6 +25,13 @@ pub(super) struct Column {
 struct Row {
     line: usize,
     fields: Vec<String>,
+}
+
+impl Row {
+    fn fault(&self, separator: u8, cause: &str) -> anyhow::Error {
+        let text = self.fields.join(&char::from(separator).to_string());
+        Cell { line: self.line, text }.fault(cause)
+    }
 }
 
 pub(super) fn time_column(text: &str) -> anyhow::Result<Column> {
@@ -42,6 +51,14 @@ pub(super) fn time_column(text: &str) -> anyhow::Result<Column> {
     };
     // A row of units may stand under the names.
     let units = start >= 2 && named(&sample[start - 2]) && is_units(&sample[start - 1]);
+    // Under a heading as wide as the data, a row without a time is a fault and no second title.
+    let filled = |row: &Row| row.fields.iter().filter(|field| !field.is_empty()).count();
+    let head = sample[..start].iter().rposition(|row| named(row) || is_units(row));
+    if let Some(head) = head.filter(|head| head + 1 < start)
+        && filled(&sample[head]) >= filled(&sample[start])
+    {
+        return Err(sample[head + 1].fault(separator, NO_TIME));
+    }
     let above = &sample[start.saturating_sub(1 + usize::from(units))..start];
     let heading = |column: usize| -> String {
         above
@@ -60,18 +77,21 @@ pub(super) fn time_column(text: &str) -> anyhow::Result<Column> {
     let width = sample[..=start].iter().map(|row| row.fields.len()).max().unwrap_or(1);
     let headed = !above.is_empty();
     let mut cells = Vec::new();
-    for Row { line, fields } in sample.into_iter().skip(start).chain(rows) {
-        if repeated.as_ref() == Some(&fields) {
+    for row in sample.into_iter().skip(start).chain(rows) {
+        let (line, fields) = (row.line, &row.fields);
+        if repeated.as_ref() == Some(fields) {
             continue;
         }
+        if fields.len() > 1 && SUMS.iter().any(|word| fields[0].eq_ignore_ascii_case(word)) {
+            return Err(row.fault(separator, "sums up other rows; remove it"));
+        }
         if separator == b',' && headed && fields.iter().skip(width).any(|field| !field.is_empty()) {
-            let row = Cell { line, text: fields.join(",") };
-            return Err(row.fault("has more columns than the heading; quote any decimal commas"));
+            let cause = "has more columns than the heading; quote any decimal commas";
+            return Err(row.fault(separator, cause));
         }
         let parts: Vec<&str> = columns.iter().filter_map(|&at| Some(&**fields.get(at)?)).collect();
         if parts.len() < columns.len() || parts.contains(&"") {
-            let row = Cell { line, text: fields.join(&char::from(separator).to_string()) };
-            return Err(row.fault("has no time; fill it in or remove the row"));
+            return Err(row.fault(separator, NO_TIME));
         }
         cells.push(Cell { line, text: parts.join(" ") });
     }

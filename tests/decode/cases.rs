@@ -61,6 +61,13 @@ fn json_as_firmware_writes_it() {
 }
 
 #[test]
+fn a_key_that_line_protocol_would_trim_is_not_written_as_another() {
+    for payload in [r#"{"\u0000t":1}"#, r#"{"\tt":1}"#] {
+        crate::invariants::decoder(Format::Json, payload.as_bytes());
+    }
+}
+
+#[test]
 fn bare_values() {
     for (payload, value) in [
         ("21.5", json!(21.5)),
@@ -93,6 +100,9 @@ fn keys_choose_the_time_the_tags_and_the_measurement() {
 #[test]
 fn a_fault_names_its_line_and_spares_its_neighbours() {
     check_rejected(&auto(), b"m a=1\nm a=\nm a=3", 2, "line 2: the field \"a\" has no value");
+    for payload in ["m a=1\rm a=2", "m a=1 5\rm a=2 6"] {
+        check_rejected(&auto(), payload.as_bytes(), 0, "bare CR");
+    }
     check_rejected(&auto(), b"m a=\"open\nm a=2", 1, "line 1: unbalanced quotes");
     check_rejected(&auto(), b"{\"a\":1}\n{\"a\":\n{\"a\":3}", 2, "line 2: invalid JSON");
     check_rejected(&auto(), b"m a=1\nm u=\"\xB0C\"", 1, "line 2: byte 0xB0 is not UTF-8");

@@ -28,7 +28,8 @@ pub fn decoder(format: Format, bytes: &[u8]) {
         let mut text = Vec::new();
         render::json(&mut text, "t", reading);
         serde_json::from_slice::<serde_json::Value>(&text).unwrap();
-        text.clear();
+        // Without the mark, a name with a NUL in every other byte would read as UTF-16.
+        text = "\u{feff}".into();
         if render::line(&mut text, reading, true).is_ok() {
             let (again, rejected) = block(Options::new(Format::Line, "m"), &text);
             // Line protocol limits a name's length, and reserves the extreme times.
