@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
+use crate::journal::storage::file_id;
+
 pub struct Schema {
     pub application_id: i32,
     pub version: i32,
@@ -27,6 +29,34 @@ impl OpenError {
         use ErrorCode::{DatabaseBusy, DatabaseLocked, DiskFull, SystemIoFailure};
         matches!(self, Self::Sqlite(error)
             if matches!(error.sqlite_error_code(), Some(DatabaseBusy | DatabaseLocked | DiskFull | SystemIoFailure)))
+    }
+}
+
+/// A connection that is kept for as long as it works, and its path names the same file.
+pub struct Kept<C>(Option<(C, Option<(u64, u64)>)>);
+
+impl<C> Default for Kept<C> {
+    fn default() -> Self {
+        Self(None)
+    }
+}
+
+impl<C> Kept<C> {
+    /// After an error it is opened afresh, since its caches may be ahead of the file.
+    pub fn with<T>(
+        &mut self,
+        path: &Path,
+        open: impl FnOnce() -> Result<C, OpenError>,
+        action: impl FnOnce(&mut C) -> rusqlite::Result<T>,
+    ) -> Result<T, OpenError> {
+        let kept = self.0.take().filter(|(_, id)| id.is_some() && *id == file_id(path));
+        let (mut connection, id) = match kept {
+            Some(kept) => kept,
+            None => (open()?, file_id(path)),
+        };
+        let result = action(&mut connection)?;
+        self.0 = Some((connection, id));
+        Ok(result)
     }
 }
 

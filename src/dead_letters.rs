@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, Row, TransactionBehavior, params};
 
 use crate::config::Config;
-use crate::database::Schema;
+use crate::database::{Kept, Schema};
 use crate::decode::Framing;
 use crate::journal::Identity;
 use crate::pipeline::{Envelope, Via};
@@ -122,7 +122,7 @@ impl Selection {
 pub struct DeadLetters {
     path: PathBuf,
     max_bytes: i64,
-    connection: Mutex<Option<Connection>>,
+    connection: Mutex<Kept<Connection>>,
 }
 
 impl DeadLetters {
@@ -264,14 +264,7 @@ impl DeadLetters {
         action: impl FnOnce(&mut Connection) -> rusqlite::Result<T>,
     ) -> anyhow::Result<T> {
         let context = || format!("the dead letters in {}", self.path.display());
-        let mut slot = self.connection.lock();
-        // If the file was deleted, writing on would lose letters in silence.
-        let mut connection = match slot.take().filter(|_| self.path.exists()) {
-            Some(connection) => connection,
-            None => SCHEMA.create(&self.path).with_context(context)?,
-        };
-        let result = action(&mut connection).with_context(context)?;
-        *slot = Some(connection);
-        Ok(result)
+        let open = || SCHEMA.create(&self.path);
+        self.connection.lock().with(&self.path, open, action).with_context(context)
     }
 }

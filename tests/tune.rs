@@ -222,7 +222,10 @@ fn an_overflow_calls_the_agent_before_its_interval() {
     let (pool, spec) = (sleeping_pool(), PoolSpec::completion("a", Bounds::new(1, 16)));
     let agent = Agent::builder(settings(Goal::Consolidation, Duration::from_secs(3600)));
     let _agent = agent.pool(spec, pool.handle()).spawn().unwrap();
-    wait_until(|| pool.try_submit(()).is_err() && pool.threads() > 1);
+    wait_until(|| {
+        let _ = pool.try_submit(());
+        pool.threads() > 1
+    });
 }
 
 #[test]

@@ -108,7 +108,11 @@ pub fn beside_a_hog<T>(work: impl FnOnce() -> T) -> T {
     thread::scope(|scope| {
         for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
             // The deadline ends the threads even if `work` panics.
-            scope.spawn(|| while !done.load(Relaxed) && started.elapsed().as_secs() < 60 {});
+            scope.spawn(|| {
+                while !done.load(Relaxed) && started.elapsed().as_secs() < 60 {
+                    std::hint::spin_loop()
+                }
+            });
         }
         let result = work();
         done.store(true, Relaxed);

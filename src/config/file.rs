@@ -113,7 +113,7 @@ impl Source {
             file: self.path.clone(),
             line: error.span().map(|span| self.line_at(span.start)),
             key,
-            message: with_nearest(error.message().trim()),
+            message: with_nearest(&without_value(error.message().trim())),
         }
     }
 
@@ -140,6 +140,19 @@ impl Source {
     fn line_at(&self, offset: usize) -> usize {
         let before = &self.text.as_bytes()[..offset.min(self.text.len())];
         memchr::memchr_iter(b'\n', before).count() + 1
+    }
+}
+
+/// Serde quotes a value of the wrong type, and a misplaced string may be a secret.
+fn without_value(message: &str) -> String {
+    let expected = message
+        .strip_prefix("invalid type: string ")
+        .and_then(|rest| rest.rsplit_once("\", expected "));
+    match expected {
+        Some((_, kind)) if kind.starts_with("struct ") => "expected a table, not a string".into(),
+        Some((_, "f64" | "usize" | "u32" | "u64")) => "expected a number, without quotes".into(),
+        Some((_, kind)) => format!("expected {kind}, not a string"),
+        None => message.into(),
     }
 }
 

@@ -169,6 +169,9 @@ impl Config {
             [self, newer].map(|config| config.source.parse().ok().map(toml::Value::Table));
         let mut found = Vec::new();
         walk(&mut Vec::new(), old.as_ref(), new.as_ref(), &mut found);
+        if !self.types.iter().filter_map(|of| newer.types.position(&of.name)).is_sorted() {
+            found.push("the order of types".into());
+        }
         found
     }
 }

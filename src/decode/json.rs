@@ -22,8 +22,10 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
         match tape::parse(text, at, out.options.limits.depth, &mut scratch.tape) {
             Ok(document) => {
                 at = document.span().end;
+                let elements = || document.children().filter(|child| child.kind() != Kind::Null);
                 let is_list = document.kind() == Kind::Array
-                    && document.children().all(|element| element.kind() == Kind::Object)
+                    && elements().all(|element| element.kind() == Kind::Object)
+                    && (elements().next().is_some() || document.children().next().is_none())
                     && identify(document, format, out) != Format::Senml;
                 let mut read = |value: Json<'_>| {
                     let mark = out.mark();
@@ -32,7 +34,7 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
                         out.settle(mark, text, value.span(), outcome);
                     }
                 };
-                if is_list { document.children().for_each(read) } else { read(document) }
+                if is_list { elements().for_each(read) } else { read(document) }
             }
             Err(cause) => {
                 // In NDJSON the next document starts a line, with the same bracket as this one.

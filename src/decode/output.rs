@@ -10,6 +10,8 @@ use crate::reading::{Block, Draft, Nanos, Value};
 const MOST_CAUSES: usize = 10;
 /// Keeps any reading within one journal record and one NATS message.
 const MOST_READING_BYTES: usize = 512 << 10;
+/// How many times its payload's size a block may take, however full its job is.
+const ORDINARY_GROWTH: usize = 64;
 
 /// What became of one payload.
 #[derive(Debug, Default)]
@@ -206,9 +208,12 @@ impl<'a> Output<'a> {
         self.check_size()?;
         self.draft.finish(time, self.block);
         let most = self.options.limits.inflated_bytes.saturating_mul(2);
-        if self.block.bytes.len() - self.start.0 > most {
+        let own = self.block.bytes.len() - self.start.0;
+        // The payloads of a job share the bound, but one of ordinary growth never pays for others.
+        let ordinary = self.payload.bytes.len() * ORDINARY_GROWTH + 2 * self.draft.size();
+        if own > most || self.block.bytes.len() > most && own > ordinary {
             self.reject_all(format!(
-                "its readings take over {most} bytes (twice limits.inflated_size)"
+                "its readings, with those sent beside it, take over {most} bytes (twice limits.inflated_size)"
             ));
         }
         Ok(())

@@ -43,9 +43,9 @@ impl Budget {
         self.used() >= self.limit
     }
 
-    /// Whether jobs may wait for a full journal without crowding out other types.
-    pub fn is_ample(&self) -> bool {
-        self.used[Use::Jobs as usize].load(SeqCst) < self.limit / 4
+    /// Whether whole messages take one of this many equal parts of it.
+    pub fn jobs_fill(&self, parts: usize) -> bool {
+        self.used[Use::Jobs as usize].load(SeqCst) >= self.limit / parts
     }
 }
 

@@ -116,6 +116,8 @@ impl Intake {
         let fits = |(messages, _): &(Messages, Claim)| {
             messages.count() < most as usize
                 && messages.bytes() + message.payload.len() <= MOST_JOB_BYTES
+                // A topic is kept once here, and then in each reading.
+                && messages.count() * message.address.len() <= 4 * MOST_JOB_BYTES
         };
         let current = self.slots.borrow()[slot].0.upgrade();
         // What gzip inflates to is unknown, so it ends its job.
@@ -180,7 +182,10 @@ impl Intake {
         let gate = self.shared.pipeline.gate(type_index);
         let (reply, outcome) = oneshot::channel();
         if let Some(job) = gate.offer(Job { messages, reply }) {
-            if let Some(cause) = gate.lack_of_room().filter(|_| !self.shared.budget.is_ample()) {
+            // Waiting for a full journal must not crowd out other types. Webhooks get no retry.
+            let parts = if patience == Patience::Webhook { 2 } else { 4 };
+            if let Some(cause) = gate.lack_of_room().filter(|_| self.shared.budget.jobs_fill(parts))
+            {
                 return Err(Refusal::NoRoom(cause));
             }
             held.set(true);
@@ -201,8 +206,8 @@ pub(super) struct Ticket {
 /// What became of one message.
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Verdict<'a> {
-    /// It is in the journal, before this position.
-    Stored(Position),
+    /// It is in the journal.
+    Stored,
     /// It is on disk too, but some or all of it is in the dead letters.
     Rejected(&'a Rejected),
     Refused(&'a Refusal),
@@ -230,6 +235,11 @@ impl Ticket {
         self.verdict()
     }
 
+    /// Its good readings are in the journal before this position, once it has settled.
+    pub fn end(&self) -> Option<Position> {
+        Some(self.receipt.outcome.get()?.as_ref().ok()?.end)
+    }
+
     /// A ticket that has not settled counts as refused.
     #[inline]
     pub fn verdict(&self) -> Verdict<'_> {
@@ -239,7 +249,7 @@ impl Ticket {
             Some(Ok(stored)) => {
                 match stored.rejected.binary_search_by_key(&(self.index as usize), |one| one.index)
                 {
-                    Err(_) => Verdict::Stored(stored.end),
+                    Err(_) => Verdict::Stored,
                     Ok(at) => stored
                         .unkept
                         .as_ref()

@@ -148,7 +148,9 @@ impl Link {
                     continue;
                 }
                 ready!(self.deadline.poll_passed(context));
-                if window.pending.is_empty() {
+                // A connection that is not being read may not have been silent.
+                let is_unread = !self.deadline.in_message() && self.intake.shared.budget.is_spent();
+                if window.pending.is_empty() && !is_unread {
                     end = Some(if self.deadline.in_message() { End::Slow } else { End::Idle });
                 } else {
                     self.deadline.excuse();

@@ -16,7 +16,7 @@ use tokio::time::{sleep, timeout};
 
 use super::intake::{Intake, Patience, Ticket, Verdict};
 use crate::backoff::Backoff;
-use crate::config::Type;
+use crate::config::{SinkKind, Type};
 use crate::pipeline::Via;
 use crate::sink::nats::{self, Stream};
 
@@ -42,6 +42,9 @@ impl NatsSource {
         let names = [source.stream.as_deref(), source.subject.as_deref()];
         let files = [source.credentials_file.as_deref(), source.ca_file.as_deref()];
         let stream = Stream::new(&of.name, &source.url.read()?, names, files)?;
+        if of.sink.kind == SinkKind::Nats && nats::Nats::new(of)?.stream.is_same_subject(&stream) {
+            return Err("the sink publishes to the same subject; give one another `subject`".into());
+        }
         let consumer = source.consumer.clone().unwrap_or_else(|| format!("tandemd-{}", of.name));
         nats::check_name("consumer", &consumer)?;
         let ack_wait = source.ack_wait.unwrap_or(Duration::from_secs(30));
@@ -145,11 +148,10 @@ async fn acknowledge(
     mut delivered: tokio::sync::watch::Receiver<crate::journal::Position>,
     ack_wait: Duration,
 ) {
-    let end = match ticket.settled().await {
-        Verdict::Stored(end) => Some(end),
-        Verdict::Rejected(_) => None,
-        Verdict::Refused(_) => return drop(acker.ack_with(AckKind::Nak(Some(TIMEOUT))).await),
-    };
+    if let Verdict::Refused(_) = ticket.settled().await {
+        return drop(acker.ack_with(AckKind::Nak(Some(TIMEOUT))).await);
+    }
+    let end = ticket.end();
     drop(ticket);
     while timeout(ack_wait / 3, delivered.wait_for(|delivered| Some(*delivered) >= end))
         .await

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::io::{self, IoSlice, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
 /// One folder. A change to its entries may be lost in a crash until `sync` returns.
@@ -50,6 +50,12 @@ pub fn create_durably(path: &Path) -> io::Result<()> {
     }
     fs::create_dir_all(path)?;
     fs::File::open(parent)?.sync_all()
+}
+
+/// Which file a path names now. A writer whose file was deleted, moved or replaced must open it
+/// again, or it would write where no one reads.
+pub fn file_id(path: &Path) -> Option<(u64, u64)> {
+    fs::metadata(path).ok().map(|file| (file.dev(), file.ino()))
 }
 
 impl Storage for Folder {

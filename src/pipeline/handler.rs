@@ -59,6 +59,9 @@ impl Handler {
                     take(&mut rejection.remainder),
                 );
                 letter.envelope.framing.gzip = rejection.gzip;
+                // Readings without a time are a nanosecond apart, and a replay must not repeat one.
+                letter.envelope.arrival =
+                    letter.envelope.arrival.saturating_add(report.readings.into());
                 append.letters.push(letter);
                 let fault = if rejection.too_large { Fault::TooLarge } else { Fault::Malformed };
                 append.rejected.push(Rejected {

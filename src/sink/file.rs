@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
 
 use anyhow::Context;
@@ -10,6 +10,7 @@ use anyhow::Context;
 use super::{Run, Sink, SinkError, Writer};
 use crate::config::units::Size;
 use crate::config::{TextFormat, Type};
+use crate::journal::storage::{create_durably, file_id};
 use crate::reading::render;
 
 #[derive(Clone)]
@@ -43,7 +44,7 @@ impl Files {
     /// Opens the current file, less any line that a crash tore: `t=21.5` cut to `t=2` would read
     /// as a true reading. The journal still has that batch.
     fn open(&self) -> io::Result<File> {
-        crate::journal::storage::create_durably(&self.folder)?;
+        create_durably(&self.folder)?;
         let file = File::options().read(true).append(true).create(true).open(self.current())?;
         let size = file.metadata()?.len();
         let mut whole = size;
@@ -109,8 +110,9 @@ struct Appender {
 
 impl Appender {
     fn append(&mut self, text: &[u8]) -> io::Result<()> {
-        let size = self.file.metadata()?.len();
-        if !self.sink.current().exists() {
+        let open = self.file.metadata()?;
+        let size = open.len();
+        if file_id(&self.sink.current()) != Some((open.dev(), open.ino())) {
             self.file = self.sink.open()?;
         } else if size > 0 && size + text.len() as u64 > self.sink.max_bytes {
             self.sink.rotate()?;

@@ -58,6 +58,10 @@ impl Stream {
         })
     }
 
+    pub fn is_same_subject(&self, other: &Self) -> bool {
+        self.subject == other.subject && self.servers.iter().any(|one| other.servers.contains(one))
+    }
+
     /// The client reconnects by itself once this has succeeded.
     pub async fn connect(&self, timeout: Duration) -> anyhow::Result<async_nats::Client> {
         let mut options = ConnectOptions::new()
@@ -125,7 +129,7 @@ pub fn identity(headers: Option<&HeaderMap>) -> Result<Option<(Identity, usize)>
         }
         None => return Ok(None),
     }
-    let id = header("Nats-Msg-Id").unwrap_or_default();
+    let id = header("Nats-Msg-Id").and_then(|id| id.split('@').next()).unwrap_or_default();
     Ok(match id.split('-').map(str::parse).collect::<Result<Vec<u64>, _>>().as_deref() {
         Ok(&[origin, first, count]) => {
             Some((Identity { origin, first }, count.min(1 << 20) as usize))
@@ -135,7 +139,7 @@ pub fn identity(headers: Option<&HeaderMap>) -> Result<Option<(Identity, usize)>
 }
 
 pub struct Nats {
-    stream: Stream,
+    pub stream: Stream,
     timeout: Duration,
 }
 
@@ -184,7 +188,7 @@ struct Connection {
 impl Writer for Connection {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
         let most = self.client.server_info().max_payload;
-        if runs.iter().any(|run| run.bytes.len() + HEADER_BYTES > most) {
+        if runs.iter().any(|run| run.bytes.len() + HEADER_BYTES + self.subject.len() > most) {
             return Err(SinkError::never(format!(
                 "larger than the NATS server's max_payload of {most} bytes"
             )));
@@ -196,7 +200,11 @@ impl Writer for Connection {
                 for run in some {
                     let Identity { origin, first } = run.identity;
                     let mut headers = HeaderMap::new();
-                    headers.insert("Nats-Msg-Id", format!("{origin}-{first}-{}", run.count));
+                    // A stream has one window for all its subjects, and a relay may use two.
+                    headers.insert(
+                        "Nats-Msg-Id",
+                        format!("{origin}-{first}-{}@{}", run.count, self.subject),
+                    );
                     headers.insert(FORMAT_HEADER, VERSION);
                     let sent = self.context.publish_with_headers(
                         self.subject.clone(),

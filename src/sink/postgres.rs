@@ -227,7 +227,10 @@ fn sort(error: &tokio_postgres::Error) -> SinkError {
     // Classes 22, 23 and 54 are bad data, a broken constraint and a value too large. But these
     // codes mean that the table's columns are not ours, which is the operator's to fix.
     const WRONG_TABLE: [&str; 4] = ["23502", "22P03", "22P04", "22008"];
+    // A failed check without a name is a missing partition.
+    let is_named = error.as_db_error().is_some_and(|error| error.constraint().is_some());
     match error.code().map(SqlState::code) {
+        Some("23514") if !is_named => SinkError::retry(describe(error)),
         Some(code)
             if matches!(code.get(..2), Some("22" | "23" | "54"))
                 && !WRONG_TABLE.contains(&code) =>

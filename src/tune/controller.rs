@@ -144,10 +144,7 @@ impl Controller {
     /// `None` when an early step could not help.
     pub fn alarm(&self, pool: usize) -> Option<usize> {
         let pool = self.pools.get(pool)?;
-        let free = pool
-            .want
-            .held
-            .is_none_or(|why| matches!(why, Reason::LatencyUnreachable | Reason::Jitter))
+        let free = pool.want.held.is_none_or(|why| why == Reason::LatencyUnreachable)
             && pool.size < pool.ceiling(&self.context).0;
         let length = match pool.estimator.places {
             0 => 32,

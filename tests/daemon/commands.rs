@@ -36,6 +36,13 @@ fn a_bad_configuration_names_its_line_key_and_remedy() {
             "[types.a]\nsink = { kind = 'http' }",
             "tandemd.toml:2: types.a.sink.url: a http sink needs a `url`",
         ),
+        ("[types.a]\nsink = 'postgres://me:hush@db'", "types.a.sink: expected a table"),
+        ("[types.a.sink]\nheaders = 'Token hush'", "types.a.sink.headers: expected a map"),
+        ("[credentials]\na = 'hush'", "credentials.a: expected a table"),
+        (
+            "[types.a]\nsink = { kind = 'nats', url = 'localhost' }\nsource = { kind = 'nats', url = 'localhost' }",
+            "the same subject",
+        ),
         ("[types.'../a']", "tandemd.toml:1: types.../a: a name is"),
         ("[listen]\nadmin = '0.0.0.0:1'", "allow_anonymous = true"),
         (
@@ -46,7 +53,7 @@ fn a_bad_configuration_names_its_line_key_and_remedy() {
         configure(folder.path(), config);
         for command in ["check", "serve"] {
             let message = failure(folder.path(), &[command], 78);
-            assert!(message.contains(expected), "{message}");
+            assert!(message.contains(expected) && !message.contains("hush"), "{message}");
         }
     }
 }

@@ -204,6 +204,30 @@ fn files_rotate_and_no_text_forges_a_line() {
 }
 
 #[test]
+fn a_file_that_another_program_rotates_is_opened_again() {
+    let daemon = Daemon::start("[types.t]\nsink = { kind = 'file', path = '.', format = 'line' }");
+    let current = daemon.folder().join("t.lp");
+    for line in ["m v=1.0 1\n", "m v=2.0 2\n"] {
+        daemon.write("/write", line);
+        daemon.drain();
+        assert_eq!(fs::read_to_string(&current).unwrap(), line);
+        fs::rename(&current, daemon.folder().join("rotated")).unwrap();
+        fs::write(&current, "").unwrap();
+    }
+}
+
+#[test]
+fn a_replayed_reading_does_not_take_its_neighbours_time() {
+    let mut daemon = Daemon::start("");
+    assert_eq!(daemon.post("/ingest/default", b"{\"u\":\"C\"}\n{\"u\":\"\xB0\"}").status, 400);
+    daemon.restart_with("types.default.encoding = 'windows-1252'");
+    daemon.run(&["dead-letters", "replay"]);
+    let stored = daemon.stored();
+    assert_eq!(stored[1]["fields"]["u"], "°");
+    assert_ne!(stored[0]["time"], stored[1]["time"]);
+}
+
+#[test]
 fn retention_deletes_only_what_is_old() {
     let daemon = Daemon::start("[types.t]\nsink.retention = '10s'");
     daemon.write("/write?precision=s", "m n=1 1000\nm n=2 4000000000");

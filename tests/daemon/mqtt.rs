@@ -18,7 +18,7 @@ fn acknowledgements_keep_their_order_across_fast_and_slow_types() {
             id,
             ["slow", "s/lab", "nowhere"][usize::from(id % 3)],
             &[],
-            ["1", "{"][usize::from(id % 5 == 0)],
+            ["1", "{"][usize::from(id.is_multiple_of(5))],
         )
     };
     client.send(&(1..=300).flat_map(publish).collect::<Vec<_>>());

@@ -70,3 +70,22 @@ fn a_fleet_stores_each_reading_once_while_its_members_are_killed() {
     sent.check_once(&numbers_in_postgres(&postgres));
     assert!(ingest.iter().chain(&delivery).all(|daemon| daemon.dead_letters().is_empty()));
 }
+
+#[test]
+#[ignore = "needs NATS"]
+fn a_relay_between_two_subjects_of_one_stream_passes_everything_on() {
+    let port = free_port();
+    let arguments = format!("-a 127.0.0.1 -p {port} -js -sd data");
+    let _nats = Server::start(scratch(), "nats-server", &arguments, "", port, None);
+    let nats = |subject| {
+        format!("{{ kind = 'nats', url = '127.0.0.1:{port}', subject = 'tandemd.{subject}' }}")
+    };
+    let (first, second) = (nats("first"), nats("second"));
+    let daemon = Daemon::start(&format!(
+        "types.a.sink = {first}\ntypes.b = {{ source = {first}, sink = {second} }}\ntypes.c.source = {second}"
+    ));
+    daemon.write("/ingest/a", "m n=7");
+    wait_until("it has come through", || {
+        daemon.metric("readings_total", &["c", "delivered"]) == 1.0
+    });
+}

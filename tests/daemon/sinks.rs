@@ -75,6 +75,23 @@ fn postgres_over_tls_keeps_text_as_text_and_isolates_what_it_cannot_store() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
+fn a_missing_partition_is_the_operators_to_fix() {
+    let postgres = Server::postgres(scratch(), "", |_| {});
+    postgres.sql(
+        "CREATE TABLE readings (time timestamptz, time_ns bigint, origin bigint, sequence bigint,
+         type text, measurement text, tags jsonb, fields jsonb) PARTITION BY RANGE (time)",
+    );
+    let url = postgres.postgres_url();
+    let daemon = Daemon::start(&format!("types.t.sink = {{ kind = 'postgres', url = '{url}' }}"));
+    daemon.write("/write", "m n=7");
+    daemon.wait_for_log("the sink is failing");
+    postgres.sql("CREATE TABLE rest PARTITION OF readings DEFAULT");
+    daemon.drain();
+    assert_eq!(numbers_in_postgres(&postgres), [7]);
+}
+
+#[test]
 #[ignore = "needs InfluxDB"]
 fn influxdb_has_every_reading_and_a_type_conflict_is_one_dead_letter() {
     let mut influxdb = Server::influxdb(scratch(), "t");

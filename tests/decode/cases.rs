@@ -68,6 +68,31 @@ fn a_key_that_line_protocol_would_trim_is_not_written_as_another() {
 }
 
 #[test]
+fn a_null_in_a_list_of_readings_is_no_reading() {
+    let (readings, _) = decode(&auto(), br#"[{"a":1},null,{"a":3}]"#);
+    assert_eq!(
+        readings.iter().map(|reading| &reading["fields"]["a"]).collect::<Vec<_>>(),
+        [1.0, 3.0]
+    );
+}
+
+#[test]
+fn payloads_that_swell_share_one_bound_and_spare_their_neighbours() {
+    use tandemd::decode::{Decoder, Payload};
+    let mut options = auto();
+    options.limits.inflated_bytes = 100_000;
+    let (mut decoder, mut block) = (Decoder::new(options.into()), Default::default());
+    let (topic, many) = ("t".repeat(1000), "1\n".repeat(190));
+    let mut kept = |payload: &str| {
+        let payload =
+            Payload { bytes: payload.as_bytes(), tags: &[("topic", &topic)], ..Payload::default() };
+        decoder.decode(payload, &mut block).readings
+    };
+    assert_eq!([kept(&many), kept(&many)], [190, 0]);
+    assert_eq!((0..20).map(|_| kept("1")).sum::<u32>(), 20);
+}
+
+#[test]
 fn bare_values() {
     for (payload, value) in [
         ("21.5", json!(21.5)),

@@ -45,9 +45,11 @@ pub fn decoder(format: Format, bytes: &[u8]) {
 
 /// Bytes from NATS or a damaged file either are a block or are refused.
 pub fn readings(bytes: &[u8]) {
-    let count = Readings(bytes)
-        .map(|reading| reading.fields().count() + reading.series.tags().count())
-        .count();
+    let mut count = 0;
+    for reading in Readings(bytes) {
+        render::json(&mut Vec::new(), "t", reading);
+        count += 1;
+    }
     if let Some(block) = Block::validate(bytes) {
         assert_eq!((block.count as usize, &block.bytes[..]), (count, bytes));
     }

@@ -73,7 +73,7 @@ pub(super) async fn write(
     drop((payload, claim, head, body));
 
     match turn.take(ticket.settled()).await {
-        Verdict::Stored(_) => Ok(influx::no_content()),
+        Verdict::Stored => Ok(influx::no_content()),
         Verdict::Refused(refusal) => Err(unavailable(refusal)),
         Verdict::Rejected(rejected) => Err(match (rejected.fault, &rejected.cause) {
             (Fault::Unmatched, cause) => Problem::new(

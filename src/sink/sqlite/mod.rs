@@ -17,7 +17,7 @@ pub use export::export;
 
 use super::{Run, Sink, SinkError, Writer};
 use crate::config::Type;
-use crate::database::{OpenError, Schema};
+use crate::database::{Kept, OpenError, Schema};
 use crate::reading::time;
 use insert::Database;
 
@@ -61,7 +61,7 @@ struct Shared {
     type_name: String,
     path: PathBuf,
     retention: Option<Duration>,
-    database: Mutex<Option<Database>>,
+    database: Mutex<Kept<Database>>,
 }
 
 impl Sqlite {
@@ -76,21 +76,14 @@ impl Sqlite {
 }
 
 impl Shared {
-    /// After an error the database is opened afresh, since its caches may be ahead of the file.
     fn with<T>(
         &self,
         action: impl FnOnce(&mut Database) -> rusqlite::Result<T>,
     ) -> Result<T, OpenError> {
         let mut slot = self.database.lock();
-        // If the file was deleted or moved, writing on would lose readings in silence.
-        let mut database = match slot.take().filter(|_| self.path.exists()) {
-            Some(database) => database,
-            None => Database::new(SCHEMA.create(&self.path)?),
-        };
-        let result = action(&mut database)?;
-        *slot = Some(database);
+        let result = slot.with(&self.path, || SCHEMA.create(&self.path).map(Database::new), action);
         MutexGuard::unlock_fair(slot);
-        Ok(result)
+        result
     }
 }
 
