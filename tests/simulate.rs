@@ -165,6 +165,14 @@ fn an_outage_holds_the_size_and_the_estimate() {
 }
 
 #[test]
+fn an_outage_soon_after_a_shrink_does_not_keep_the_pool_large() {
+    let text = "types.a = { arrival_rate = 200, completion = { service_rate = 40, queue = 64, keep_overflow = true } }
+        phases = [{ duration = '20s', load = 3 }, { duration = '25s' }, { duration = '10s', sink = 'down' },
+                  { duration = '20s' }, { duration = '10s', load = 0.1 }]";
+    assert!(trials(text, 3).all(|trial| final_sizes(&trial)[0] <= 2));
+}
+
+#[test]
 fn senders_that_are_held_back_make_the_pool_double() {
     for trial in trials(&text("held-back").replace("senders = 64", "senders = 32"), 3) {
         let doubled = decided(&trial, Reason::Saturated).unwrap();

@@ -109,7 +109,7 @@ fn main() -> anyhow::Result<()> {
     let chosen =
         |workload: &&Workload| args.workloads.is_empty() || args.workloads.contains(workload);
     for &workload in Workload::value_variants().iter().filter(chosen) {
-        let outcome = match workload {
+        let (stolen, outcome) = system::stolen_during(|| match workload {
             Workload::MqttPipelined => compare::run(&compare::MQTT_PIPELINED, &args, &mut targets),
             Workload::MqttMany => compare::run(&compare::MQTT_MANY, &args, &mut targets),
             Workload::HttpBatches => compare::run(&compare::HTTP_BATCHES, &args, &mut targets),
@@ -125,7 +125,13 @@ fn main() -> anyhow::Result<()> {
             Workload::Backlog => hardship::backlog(&args, &mut targets),
             Workload::Overload => hardship::overload(&args, &mut targets),
             Workload::Query => hardship::query(&args, &mut targets),
-        };
+        });
+        if stolen > 0.02 {
+            println!(
+                "\nDuring {workload:?}, the hypervisor took {:.0}% of the cores.",
+                100.0 * stolen
+            );
+        }
         if let Err(error) = outcome {
             println!("\n**{workload:?} failed:** {error:#}");
             failures += 1;

@@ -31,6 +31,18 @@ pub fn describe() -> String {
     )
 }
 
+/// The share of the cores' time that a hypervisor gave to others during `work`, and its result.
+pub fn stolen_during<T>(work: impl FnOnce() -> T) -> (f64, T) {
+    let ticks = || -> Vec<f64> {
+        let stat = fs::read_to_string("/proc/stat").unwrap_or_default();
+        stat.split_whitespace().skip(1).take(8).flat_map(str::parse).collect()
+    };
+    let (before, result) = (ticks(), work());
+    let spent: Vec<f64> =
+        ticks().iter().zip(before).map(|(after, before)| after - before).collect();
+    (spent.get(7).map_or(0.0, |stolen| stolen / spent.iter().sum::<f64>()), result)
+}
+
 /// User and system seconds of all its threads, ended ones included.
 pub fn cpu_seconds(pid: u32) -> anyhow::Result<f64> {
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;

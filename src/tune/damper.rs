@@ -70,6 +70,11 @@ impl Damper {
         most
     }
 
+    /// The growth that follows an outage is no fault of the last shrink.
+    pub fn excuse_shrink(&mut self) {
+        self.shrunk = None;
+    }
+
     /// Notes a resize. Growth has `hurt` if it came too late to prevent overflow or delay.
     pub fn resized(&mut self, now: f64, from: usize, to: usize, hurt: bool) {
         self.spare = None;

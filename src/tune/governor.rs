@@ -212,6 +212,9 @@ impl Governor {
             None if self.estimator.last.busy > 0.0 => (size, size, Reason::Bounds),
             None => (1, 1, Reason::Spare),
         };
+        if self.estimator.is_down() {
+            self.damper.excuse_shrink();
+        }
         let arrivals = &self.estimator.arrivals;
         let bursty = arrivals.bursty && !arrivals.evens_out();
         let settled = self.damper.settle(context.tick(), size, [need, keep], bursty);

@@ -21,8 +21,8 @@ use crate::observe::metrics::Closure;
 pub type Request = hyper::Request<Incoming>;
 pub type Response = hyper::Response<Full<Bytes>>;
 
-/// Also the limit on a request's head.
-const MOST_BUFFERED_BYTES: usize = 128 << 10;
+/// A connection keeps this for as long as it lasts. It is also the limit on a request's head.
+const MOST_BUFFERED_BYTES: usize = 32 << 10;
 
 /// Whose turn it is, and until when.
 pub(crate) struct Turn {

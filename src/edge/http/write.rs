@@ -158,6 +158,8 @@ async fn read(
         } else if gathered.is_empty() && body.is_end_stream() {
             return Ok(Some(data));
         } else {
+            // Only so much, since the length that a client states costs it nothing.
+            gathered.reserve(data.len() + body.size_hint().lower().min(128 << 10) as usize);
             gathered.extend_from_slice(&data);
             claim.set(length);
         }
