@@ -46,9 +46,10 @@ function poolNode(pool, isBottleneck, mostUtilization) {
 
 function sinkNode(type) {
   const failing = type.sink_error !== null;
-  const health = failing ? `failing for ${time(Math.ceil(type.sink_failing_seconds))}` : "healthy";
+  const [tone, health] = failing ? ["bad", `failing for ${time(Math.ceil(type.sink_failing_seconds))}`]
+    : type.delivered > 0 ? ["good", "healthy"] : ["idle", "nothing written yet"];
   return element("div", "node sink",
-    element("p", "spread", element("b", "", `${type.name} → ${type.sink}`), element("span", `quiet toned ${failing ? "bad" : "good"}`, health)),
+    element("p", "spread", element("b", "", `${type.name} → ${type.sink}`), element("span", `quiet toned ${tone}`, health)),
     element("p", "spread", element("span", "", `backlog ${number(type.backlog)}`), element("span", "quiet", `${number(type.delivered)} delivered`)),
     gauge("journal", type.journal_bytes / type.journal_max_bytes, 0.8, bytes(type.journal_bytes)),
     remark("bad", type.sink_error),
