@@ -12,7 +12,7 @@ use async_nats::jetstream::{self, AckKind};
 use futures_util::StreamExt;
 use prometheus::IntGauge;
 use tokio::sync::Notify;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::intake::{Intake, Patience, Ticket, Verdict};
 use crate::backoff::Backoff;
@@ -94,28 +94,46 @@ impl NatsSource {
         in_hand: &Rc<InHand>,
         up: &IntGauge,
     ) -> anyhow::Result<()> {
-        let (consumer, most_bytes) = timeout(2 * TIMEOUT, self.subscribe()).await??;
+        let (mut consumer, most_bytes) = timeout(2 * TIMEOUT, self.subscribe()).await??;
         let path = &intake.shared.pipeline.types()[type_index];
         // The mean readings a message, by which room is turned into a number of messages.
         let mut typical = path.config().batch.max_readings as usize;
+        let (mut heard, mut was_waiting) = (Instant::now(), false);
         while !intake.shared.is_closing() {
             // Two batches a thread keep the pool busy, and leave the rest to other daemons.
             let most = 2 * path.completion().threads() * path.config().batch.max_readings as usize;
             let room = most.saturating_sub(in_hand.readings.get());
             if room == 0 || path.sink_failure().is_some() || path.gate().lack_of_room().is_some() {
                 let _ = timeout(Duration::from_millis(100), in_hand.fell.notified()).await;
+                heard = Instant::now();
                 continue;
+            }
+            // After a cluster loses a node, pulls can come back empty though messages wait.
+            if heard.elapsed() > TIMEOUT {
+                let waiting = timeout(TIMEOUT, consumer.info()).await??.num_pending;
+                let stalled = std::mem::replace(&mut was_waiting, waiting > 0) && waiting > 0;
+                anyhow::ensure!(!stalled, "{waiting} messages wait, and none comes");
+                heard = Instant::now();
             }
             let request = consumer
                 .batch()
                 .max_messages((room / typical).clamp(1, MOST_MESSAGES))
                 .max_bytes(most_bytes);
-            let mut messages = request.expires(Duration::from_secs(1)).messages().await?;
+            let mut messages =
+                timeout(TIMEOUT, request.expires(Duration::from_secs(1)).messages()).await??;
             while let Some(message) = timeout(TIMEOUT, messages.next()).await? {
                 let message = match message {
-                    Err(error) if error.to_string().contains("409") => break,
+                    // The pull has reached its bytes. Any other 409 is a fault.
+                    Err(error)
+                        if ["MaxBytes", "Batch Completed"]
+                            .iter()
+                            .any(|sign| error.to_string().contains(sign)) =>
+                    {
+                        break;
+                    }
                     message => message.map_err(anyhow::Error::from_boxed)?,
                 };
+                (heard, was_waiting) = (Instant::now(), false);
                 let found = nats::identity(message.headers.as_ref()).map_err(anyhow::Error::msg)?;
                 // Another program's message is a payload in the type's format.
                 let (via, readings) = found

@@ -187,7 +187,7 @@ impl Writer for Connection {
         let Self { client, copy, runtime, sink } = self;
         let rows = sink.rows(runs);
         runtime.run(async {
-            match send(client, &*copy, rows.clone()).await {
+            match append(client, copy, rows.clone()).await {
                 Err(error) if error.code() == Some(&SqlState::UNIQUE_VIOLATION) => {
                     merge(client, &sink.table, rows).await
                 }
@@ -196,6 +196,18 @@ impl Writer for Connection {
             .map_err(|error| sort(&error))
         })
     }
+}
+
+/// The server reports the end of a COPY before its implicit transaction has committed. Only the
+/// answer to a COMMIT says that the rows are safe.
+async fn append(
+    client: &mut Client,
+    copy: &Statement,
+    rows: Bytes,
+) -> Result<(), tokio_postgres::Error> {
+    let transaction = client.transaction().await?;
+    send(transaction.client(), copy, rows).await?;
+    transaction.commit().await
 }
 
 async fn send<S: tokio_postgres::ToStatement + ?Sized>(

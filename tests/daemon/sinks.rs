@@ -92,6 +92,20 @@ fn a_missing_partition_is_the_operators_to_fix() {
 }
 
 #[test]
+#[ignore = "needs PostgreSQL"]
+fn a_batch_that_fails_only_at_its_commit_is_not_delivered() {
+    let postgres = Server::postgres(scratch(), "", |_| {});
+    let url = postgres.postgres_url();
+    let daemon = Daemon::start(&format!("types.t.sink = {{ kind = 'postgres', url = '{url}' }}"));
+    daemon.write("/write", "a n=1");
+    daemon.drain();
+    postgres.sql("ALTER TABLE readings ADD UNIQUE (measurement) DEFERRABLE INITIALLY DEFERRED");
+    daemon.write("/write", "a n=2\nb n=3");
+    daemon.drain();
+    assert_eq!((numbers_in_postgres(&postgres), daemon.dead_letters().len()), (vec![1, 3], 1));
+}
+
+#[test]
 #[ignore = "needs InfluxDB"]
 fn influxdb_has_every_reading_and_a_type_conflict_is_one_dead_letter() {
     let mut influxdb = Server::influxdb(scratch(), "t");
