@@ -7,12 +7,13 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
+use anyhow::Context;
 use async_nats::jetstream::consumer::{AckPolicy, PullConsumer, pull};
 use async_nats::jetstream::{self, AckKind};
 use futures_util::StreamExt;
 use prometheus::IntGauge;
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use super::intake::{Intake, Patience, Ticket, Verdict};
 use crate::backoff::Backoff;
@@ -70,7 +71,7 @@ impl NatsSource {
         }
     }
 
-    async fn subscribe(&self) -> anyhow::Result<(PullConsumer, usize)> {
+    async fn subscribe(&self) -> anyhow::Result<(PullConsumer, async_nats::Client)> {
         let client = self.stream.connect(TIMEOUT).await?;
         let config = pull::Config {
             durable_name: Some(self.consumer.clone()),
@@ -81,9 +82,8 @@ impl NatsSource {
             max_ack_pending: -1,
             ..pull::Config::default()
         };
-        let most_bytes = client.server_info().max_payload + 4096;
-        let stream = jetstream::new(client).get_stream(&self.stream.name).await?;
-        Ok((stream.get_or_create_consumer(&self.consumer, config).await?, most_bytes))
+        let stream = jetstream::new(client.clone()).get_stream(&self.stream.name).await?;
+        Ok((stream.get_or_create_consumer(&self.consumer, config).await?, client))
     }
 
     /// Returns `Ok` only at shutdown.
@@ -94,46 +94,39 @@ impl NatsSource {
         in_hand: &Rc<InHand>,
         up: &IntGauge,
     ) -> anyhow::Result<()> {
-        let (mut consumer, most_bytes) = timeout(2 * TIMEOUT, self.subscribe()).await??;
+        let (consumer, client) = timeout(2 * TIMEOUT, self.subscribe()).await??;
+        let (context, address) = (jetstream::new(client.clone()), client.new_inbox());
+        let mut inbox = client.subscribe(address.clone()).await?;
         let path = &intake.shared.pipeline.types()[type_index];
         // The mean readings a message, by which room is turned into a number of messages.
         let mut typical = path.config().batch.max_readings as usize;
-        let (mut heard, mut was_waiting) = (Instant::now(), false);
         while !intake.shared.is_closing() {
             // Two batches a thread keep the pool busy, and leave the rest to other daemons.
             let most = 2 * path.completion().threads() * path.config().batch.max_readings as usize;
             let room = most.saturating_sub(in_hand.readings.get());
             if room == 0 || path.sink_failure().is_some() || path.gate().lack_of_room().is_some() {
                 let _ = timeout(Duration::from_millis(100), in_hand.fell.notified()).await;
-                heard = Instant::now();
                 continue;
             }
-            // After a cluster loses a node, pulls can come back empty though messages wait.
-            if heard.elapsed() > TIMEOUT {
-                let waiting = timeout(TIMEOUT, consumer.info()).await??.num_pending;
-                let stalled = std::mem::replace(&mut was_waiting, waiting > 0) && waiting > 0;
-                anyhow::ensure!(!stalled, "{waiting} messages wait, and none comes");
-                heard = Instant::now();
-            }
-            let request = consumer
-                .batch()
-                .max_messages((room / typical).clamp(1, MOST_MESSAGES))
-                .max_bytes(most_bytes);
-            let mut messages =
-                timeout(TIMEOUT, request.expires(Duration::from_secs(1)).messages()).await??;
-            while let Some(message) = timeout(TIMEOUT, messages.next()).await? {
-                let message = match message {
-                    // The pull has reached its bytes. Any other 409 is a fault.
-                    Err(error)
-                        if ["MaxBytes", "Batch Completed"]
-                            .iter()
-                            .any(|sign| error.to_string().contains(sign)) =>
-                    {
-                        break;
-                    }
-                    message => message.map_err(anyhow::Error::from_boxed)?,
-                };
-                (heard, was_waiting) = (Instant::now(), false);
+            let mut owed = (room / typical).clamp(1, MOST_MESSAGES);
+            let request = pull::BatchConfig {
+                batch: owed,
+                max_bytes: client.server_info().max_payload + 4096,
+                expires: Some(Duration::from_secs(1)),
+                ..Default::default()
+            };
+            timeout(TIMEOUT, consumer.request_batch(request, address.clone().into())).await??;
+            // A cluster sends messages only once it has replicated their delivery, so the status
+            // that ends a pull can overtake them. The client's own batches would stop there.
+            while owed > 0 {
+                let next = timeout(TIMEOUT, inbox.next()).await.ok().flatten();
+                let message = next.context("a pull got no answer")?;
+                if message.status.is_some() {
+                    owed = owed.saturating_sub(unfilled(&message)?);
+                    continue;
+                }
+                owed -= 1;
+                let message = jetstream::Message { message, context: context.clone() };
                 let found = nats::identity(message.headers.as_ref()).map_err(anyhow::Error::msg)?;
                 // Another program's message is a payload in the type's format.
                 let (via, readings) = found
@@ -158,6 +151,15 @@ impl NatsSource {
         }
         Ok(())
     }
+}
+
+/// How many messages of a pull will not come, by the status that ends it.
+fn unfilled(status: &async_nats::Message) -> anyhow::Result<usize> {
+    let header = status.headers.as_ref().and_then(|headers| headers.get("Nats-Pending-Messages"));
+    let cause = status.description.as_deref().unwrap_or("no server answered it");
+    header
+        .and_then(|count| count.as_str().parse().ok())
+        .with_context(|| format!("a pull ended: {cause}"))
 }
 
 async fn acknowledge(
