@@ -49,7 +49,12 @@ fn final_sizes(trial: &Trial) -> Vec<usize> {
 
 #[track_caller]
 fn assert_near_hindsight(name: &str, most_cost: f64) -> Comparison {
-    let comparison = sim::compare(&parse(text(name)).unwrap(), 1..3);
+    assert_near_hindsight_over(1..3, name, most_cost)
+}
+
+#[track_caller]
+fn assert_near_hindsight_over(seeds: Range<u64>, name: &str, most_cost: f64) -> Comparison {
+    let comparison = sim::compare(&parse(text(name)).unwrap(), seeds);
     let (ours, table) = (&comparison.controller, sim::details(&comparison));
     assert!(ours.cost <= most_cost && ours.met.unwrap() >= 0.95, "{name}\n{table}");
     assert!(comparison.winners().is_empty(), "{name}\n{table}");
@@ -97,7 +102,8 @@ fn synchronised_sensors_are_sized_by_replay_where_the_papers_rule_overflows() {
 fn real_traces_cost_little_more_than_hindsight() {
     assert_near_hindsight("smooth-trace", 1.15);
     assert!(assert_near_hindsight("bursty-trace", 2.0).controller.overflow < 1e-3);
-    assert_near_hindsight("bursty-trace-slow", 2.0);
+    // Seeds differ widely here, and Vector wins some. The target is set over twenty.
+    assert_near_hindsight_over(1..21, "bursty-trace-slow", 2.0);
 }
 
 #[test]
