@@ -13,7 +13,7 @@ use crate::row;
 pub fn defaults() {
     let rig = Rig::start("", "--connections 100 --closed-loop 20 --duration 21s");
     rig.wait(20.0);
-    let share = rig.cpu("tuner") / rig.cpu("");
+    let share = rig.daemon.process.thread_seconds("tuner") / rig.daemon.process.thread_seconds("");
     let measured = format!("{:.2}%", 100.0 * share);
     row("The tuner's share of the daemon's CPU, at full load", "under 2%", measured, share < 0.02);
     let measured = format!("{}; it ends at {}", rig.resizes(), list(&sizes(&rig.report())));
@@ -24,9 +24,9 @@ pub fn defaults() {
 pub fn idle() {
     let rig = Rig::start("", "");
     rig.wait(1.0);
-    let before = rig.cpu("");
+    let before = rig.daemon.process.thread_seconds("");
     rig.wait(11.0);
-    let share = (rig.cpu("") - before) / 10.0;
+    let share = (rig.daemon.process.thread_seconds("") - before) / 10.0;
     row("An idle daemon", "under 0.5% of a core", format!("{:.3}%", 100.0 * share), share < 0.005);
 }
 

@@ -1,8 +1,8 @@
 //! A daemon under load, and ways to watch it.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread;
 use std::time::{Duration, Instant};
-use std::{fs, thread};
 
 use tandemd::tune::Report;
 
@@ -53,22 +53,6 @@ impl Rig {
 
     pub fn resizes(&self) -> f64 {
         self.daemon.metric("pool_resizes_total", &[])
-    }
-
-    /// The name and the CPU seconds of each of the daemon's threads.
-    pub fn threads(&self) -> Vec<(String, f64)> {
-        let tasks = fs::read_dir(format!("/proc/{}/task", self.daemon.process.id())).unwrap();
-        let read = |task: fs::DirEntry| {
-            let read = |file| fs::read_to_string(task.path().join(file)).ok();
-            let nanoseconds: f64 = read("schedstat")?.split(' ').next()?.parse().ok()?;
-            Some((read("comm")?.trim().to_owned(), nanoseconds / 1e9))
-        };
-        tasks.flatten().filter_map(read).collect()
-    }
-
-    /// The CPU seconds of the threads whose names start with `prefix`.
-    pub fn cpu(&self, prefix: &str) -> f64 {
-        self.threads().iter().filter(|(name, _)| name.starts_with(prefix)).map(|(_, cpu)| cpu).sum()
     }
 
     pub fn show(&self) {

@@ -51,21 +51,6 @@ pub fn cpu_seconds(pid: u32) -> anyhow::Result<f64> {
     Ok(ticks as f64 / rustix::param::clock_ticks_per_second() as f64)
 }
 
-/// CPU seconds of the living threads that have this name.
-pub fn thread_seconds(pid: u32, name: &str) -> anyhow::Result<f64> {
-    let nanoseconds = |task: fs::DirEntry| {
-        fs::read_to_string(task.path().join("comm")).ok().filter(|own| own.trim() == name)?;
-        fs::read_to_string(task.path().join("schedstat"))
-            .ok()?
-            .split(' ')
-            .next()?
-            .parse::<f64>()
-            .ok()
-    };
-    Ok(fs::read_dir(format!("/proc/{pid}/task"))?.flatten().filter_map(nanoseconds).sum::<f64>()
-        / 1e9)
-}
-
 /// The median milliseconds to append one reading's bytes to a file in `folder` and sync them.
 pub fn sync_time(folder: &Path) -> anyhow::Result<f64> {
     let mut file = tempfile::tempfile_in(folder)?;

@@ -2,11 +2,11 @@
 
 use anyhow::Context;
 
+use crate::Args;
 use crate::common::servers::{Server, program};
 use crate::measure::measure;
 use crate::servers::tandemd;
 use crate::table::{self, Bound, Targets, figure, median, spread};
-use crate::{Args, system};
 
 /// Threads of the handler, demux and completion pools.
 type Sizes = [usize; 3];
@@ -97,13 +97,10 @@ pub fn overhead(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
     for _ in 0..args.runs {
         for (goal, cpu, tuner) in &mut sides {
             let server = tandemd(&config(goal, Some([1; 3]), "{}"), &args.folder)?;
-            let before = system::thread_seconds(server.process.id(), "tuner")?;
+            let before = server.process.thread_seconds("tuner");
             let run = measure(&server, "mqtt", &options)?;
             cpu.push(run.cpu_micros);
-            tuner.push(
-                (system::thread_seconds(server.process.id(), "tuner")? - before) / run.cpu_seconds
-                    * 100.0,
-            );
+            tuner.push((server.process.thread_seconds("tuner") - before) / run.cpu_seconds * 100.0);
         }
     }
     let middle = |values: &[f64]| median(values.iter().copied());

@@ -74,6 +74,17 @@ impl Process {
         let _ = self.child.wait();
     }
 
+    /// The CPU seconds of its living threads whose names start with `prefix`.
+    pub fn thread_seconds(&self, prefix: &str) -> f64 {
+        let nanoseconds = |task: fs::DirEntry| {
+            let read = |file| fs::read_to_string(task.path().join(file)).ok();
+            read("comm").filter(|name| name.starts_with(prefix))?;
+            read("schedstat")?.split(' ').next()?.parse::<f64>().ok()
+        };
+        let tasks = fs::read_dir(format!("/proc/{}/task", self.id())).unwrap();
+        tasks.flatten().filter_map(nanoseconds).sum::<f64>() / 1e9
+    }
+
     /// A figure of /proc/PID/status in KiB, such as `VmHWM`.
     pub fn memory(&self, key: &str) -> u64 {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id())).unwrap();
