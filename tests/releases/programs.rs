@@ -1,0 +1,5 @@
+//! A program written against each release's Rust API. `pin.py` adds to this list.
+
+#[path = "0.1.0/api.rs"]
+#[rustfmt::skip]
+mod release_0_1_0;
