@@ -5,11 +5,12 @@ use std::hint::black_box;
 use criterion::{Criterion, Throughput, criterion_group, criterion_main};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use tandemd::decode::{Decoder, Format, Options, Payload};
-use tandemd::journal::storage::Folder;
-use tandemd::journal::{Quota, Reader, Record, Writer, recover};
+use tandemd::config::Format;
+use tandemd::decode::{Decoder, Options, Payload};
 use tandemd::model::{Constraints, Queue, Station, Tandem, TypeLoad};
 use tandemd::reading::Block;
+use tandemd::store::journal::storage::Folder;
+use tandemd::store::journal::{Quota, Reader, Record, Writer, recover};
 
 const READINGS: u32 = 1000;
 

@@ -2,8 +2,7 @@
 
 use std::collections::HashMap;
 
-use serde::Deserialize;
-use tandemd::observe::client::AdminAccess;
+use tandemd::admin::client::AdminAccess;
 use tandemd::tune::{self, PoolReport};
 
 pub struct Admin {
@@ -13,11 +12,7 @@ pub struct Admin {
 
 impl Admin {
     pub fn tuning(&self) -> anyhow::Result<tune::Report> {
-        #[derive(Deserialize)]
-        struct Status {
-            tuning: tune::Report,
-        }
-        Ok(self.access.status::<Status>(&self.url)?.tuning)
+        self.access.tuning(&self.url)
     }
 
     pub fn metrics(&self) -> anyhow::Result<Metrics> {

@@ -1,16 +1,23 @@
 //! Time on the hot path, and a poll that wakes finer than epoll's millisecond.
 
 use std::io;
+use std::os::fd::{AsRawFd, OwnedFd};
 use std::time::{Duration, Instant};
 
-use mio::{Events, Poll, Registry, Token};
-use rustix::time::{ClockId, clock_gettime};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Registry, Token};
+use rustix::time::{
+    ClockId, Itimerspec, TimerfdClockId, TimerfdFlags, TimerfdTimerFlags, Timespec, clock_gettime,
+    timerfd_create, timerfd_settime,
+};
+use tandemd::net::raise_file_limit;
+use tokio::net::unix::pipe;
 
 /// Nanoseconds since a run began.
 pub type Nanos = u64;
 
 /// A wait never outlasts this, so that a request to stop is seen.
-const LONGEST_WAIT: Duration = Duration::from_millis(100);
+pub const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// The one token that callers must not use, and should ignore.
 const TIMER: Token = Token(usize::MAX - 1);
 
@@ -34,7 +41,8 @@ impl Reactor {
     pub fn new() -> io::Result<Self> {
         raise_file_limit();
         let poll = Poll::new()?;
-        let timer = Timer::new(poll.registry())?;
+        let timer = Timer::new()?;
+        poll.registry().register(&mut SourceFd(&timer.0.as_raw_fd()), TIMER, Interest::READABLE)?;
         Ok(Self { poll, timer, origin: Instant::now(), armed_for: None })
     }
 
@@ -68,49 +76,33 @@ impl Reactor {
     }
 }
 
-/// The soft limit is often 1,024. Returns the limit now in force.
-pub fn raise_file_limit() -> u64 {
-    use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
-    let limit = getrlimit(Nofile);
-    let _ = setrlimit(Nofile, Rlimit { current: limit.maximum, ..limit });
-    getrlimit(Nofile).current.unwrap_or(u64::MAX)
+/// As tokio's, but finer than its millisecond.
+pub async fn sleep(time: Duration) {
+    if time.is_zero() {
+        return;
+    }
+    // A timer becomes readable as a pipe does, which is all that is asked of it.
+    let watch =
+        |timer: Timer| timer.arm(time).and(pipe::Receiver::from_owned_fd_unchecked(timer.0));
+    match Timer::new().and_then(watch) {
+        Ok(timer) => drop(timer.readable().await),
+        Err(_) => tokio::time::sleep(time).await,
+    }
 }
 
-#[cfg(target_os = "linux")]
-struct Timer(std::os::fd::OwnedFd);
+struct Timer(OwnedFd);
 
-#[cfg(target_os = "linux")]
 impl Timer {
-    fn new(registry: &Registry) -> io::Result<Self> {
-        use rustix::time::{TimerfdClockId, TimerfdFlags, timerfd_create};
+    fn new() -> io::Result<Self> {
         let flags = TimerfdFlags::NONBLOCK | TimerfdFlags::CLOEXEC;
-        let timer = timerfd_create(TimerfdClockId::Monotonic, flags)?;
-        let raw = std::os::fd::AsRawFd::as_raw_fd(&timer);
-        registry.register(&mut mio::unix::SourceFd(&raw), TIMER, mio::Interest::READABLE)?;
-        Ok(Self(timer))
+        Ok(Self(timerfd_create(TimerfdClockId::Monotonic, flags)?))
     }
 
     /// Setting the timer clears its last expiry, so it need never be read.
     fn arm(&self, after: Duration) -> io::Result<()> {
-        use rustix::time::{Itimerspec, TimerfdTimerFlags, Timespec, timerfd_settime};
         let it_value = after.try_into().map_err(io::Error::other)?;
         let setting = Itimerspec { it_interval: Timespec::default(), it_value };
         timerfd_settime(&self.0, TimerfdTimerFlags::empty(), &setting)?;
-        Ok(())
-    }
-}
-
-/// kqueue's own timeout counts nanoseconds.
-#[cfg(not(target_os = "linux"))]
-struct Timer;
-
-#[cfg(not(target_os = "linux"))]
-impl Timer {
-    fn new(_: &Registry) -> io::Result<Self> {
-        Ok(Self)
-    }
-
-    fn arm(&self, _: Duration) -> io::Result<()> {
         Ok(())
     }
 }

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tandemd::config::units::parse_duration;
-use tandemd::text::excerpt;
+use tandemd::reading::text::excerpt;
 
 /// Messages a second. One thread cannot even schedule many more.
 pub const HIGHEST_RATE: f64 = 2e7;

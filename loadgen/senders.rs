@@ -103,7 +103,7 @@ impl Options {
         let connections =
             self.connections.map_or(types.len().max(usual_connections), |count| count as usize);
         ensure!(connections >= types.len(), "each type needs a connection; raise --connections");
-        let limit = crate::clock::raise_file_limit();
+        let limit = tandemd::net::raise_file_limit();
         ensure!(
             connections as u64 + SPARE_FILES <= limit,
             "{connections} connections are too many for this process's limit of {limit} open \

@@ -68,7 +68,7 @@ impl Access {
 
     fn tls(&self) -> anyhow::Result<rustls::ClientConfig> {
         let mut config =
-            tandemd::tls::client(self.ca_file.as_deref()).map_err(anyhow::Error::msg)?;
+            tandemd::net::tls::client(self.ca_file.as_deref()).map_err(anyhow::Error::msg)?;
         if let (Some(cert), Some(key)) = (&self.cert, &self.key) {
             let chain = CertificateDer::pem_file_iter(cert)
                 .and_then(Iterator::collect)

@@ -2,13 +2,13 @@
 //! are those of docs/planning.md.
 
 use proptest::prelude::*;
-use tandemd::model::planning::bursts::{Link, Stream};
-use tandemd::model::planning::network::{Network, Node};
-use tandemd::model::planning::relay::{Direct, Uplink};
-use tandemd::model::planning::schedule::{Phase, Schedule};
-use tandemd::model::planning::simulation::{self, Effort, Estimate};
-use tandemd::model::planning::{Delay, pools};
 use tandemd::model::{Constraints, Plan, Queue, Station, Tandem, TypeLoad};
+use tandemd::plan::models::bursts::{OnOffChain, Stream};
+use tandemd::plan::models::network::{Network, Node};
+use tandemd::plan::models::relay::{Direct, Uplink};
+use tandemd::plan::models::schedule::{Phase, Schedule};
+use tandemd::plan::models::{Delay, pools};
+use tandemd::plan::simulation::{self, Effort, Estimate};
 
 fn effort(jobs: u64) -> Effort {
     Effort { seed: 1, jobs }
@@ -191,10 +191,10 @@ mod transient {
 mod bursts {
     use super::*;
 
-    pub fn link(streams: &[(f64, f64, f64)]) -> Result<Link, tandemd::model::ModelError> {
+    pub fn chain(streams: &[(f64, f64, f64)]) -> Result<OnOffChain, tandemd::model::ModelError> {
         let stream =
             |&(load, mean_burst, service)| Stream { name: "a".into(), load, mean_burst, service };
-        Link::new(streams.iter().map(stream).collect())
+        OnOffChain::new(streams.iter().map(stream).collect())
     }
 
     const THREE: [(f64, f64, f64); 3] = [(0.1, 4.0, 0.05), (0.2, 8.0, 0.1), (0.3, 2.0, 0.2)];
@@ -203,13 +203,13 @@ mod bursts {
     #[test]
     fn one_source_has_the_corrected_root() {
         // Staying ON with 0.6 and OFF with 0.8 is a load of 1/3 in bursts of 2.5.
-        close(link(&[(1.0 / 3.0, 2.5, 0.5)]).unwrap().solve(0, 1).unwrap().root, 2.0 / 3.0, 1e-12);
+        close(chain(&[(1.0 / 3.0, 2.5, 0.5)]).unwrap().solve(0, 1).unwrap().root, 2.0 / 3.0, 1e-12);
     }
 
     #[test]
     fn three_queues_have_their_roots_and_delays() {
-        let link = link(&THREE).unwrap();
-        let solved = [0, 1, 2].map(|index| link.solve(index, SERVERS[index]).unwrap());
+        let chain = chain(&THREE).unwrap();
+        let solved = [0, 1, 2].map(|index| chain.solve(index, SERVERS[index]).unwrap());
         assert_eq!(
             solved.map(|at| format!("{:.6}", at.root)),
             ["0.843709", "0.883576", "0.823365"]
@@ -219,10 +219,10 @@ mod bursts {
 
     #[test]
     fn three_queues_agree_with_simulation() {
-        let link = link(&THREE).unwrap();
-        let runs = simulation::bursts::run(link.streams(), &SERVERS, effort(30_000_000)).unwrap();
+        let chain = chain(&THREE).unwrap();
+        let runs = simulation::bursts::run(chain.streams(), &SERVERS, effort(30_000_000)).unwrap();
         for (index, run) in runs.into_iter().enumerate() {
-            let (model, run) = (link.solve(index, SERVERS[index]).unwrap(), run.unwrap());
+            let (model, run) = (chain.solve(index, SERVERS[index]).unwrap(), run.unwrap());
             close(model.delay, run.delay.value, 0.01);
             close(model.found, run.found.value, 0.01);
             close(model.delay_quantile(0.99), run.p99.value, 0.03);
@@ -231,8 +231,8 @@ mod bursts {
 
     #[test]
     fn an_off_row_over_one_is_refused() {
-        assert!(link(&[(0.5, 1.0, 0.9)]).is_ok());
-        assert!(link(&[(0.51, 1.0, 0.9)]).unwrap_err().to_string().contains("shorten the slot"));
+        assert!(chain(&[(0.5, 1.0, 0.9)]).is_ok());
+        assert!(chain(&[(0.51, 1.0, 0.9)]).unwrap_err().to_string().contains("shorten the slot"));
     }
 }
 
@@ -378,11 +378,11 @@ proptest! {
         streams in prop::collection::vec((1e-4..0.12, 1.0..500.0, 1e-3..1.0), 1..5),
         target in 1.5..1000.0,
     ) {
-        let link = bursts::link(&streams).unwrap();
-        let servers = link.servers_for(0, target).unwrap();
-        let solved = link.solve(0, servers).unwrap();
+        let chain = bursts::chain(&streams).unwrap();
+        let servers = chain.servers_for(0, target).unwrap();
+        let solved = chain.solve(0, servers).unwrap();
         prop_assert!((1.0..=target).contains(&solved.delay) && (0.0..1.0).contains(&solved.root));
-        prop_assert!(link.solve(0, servers - 1).map_or(true, |fewer| fewer.delay > target));
+        prop_assert!(chain.solve(0, servers - 1).map_or(true, |fewer| fewer.delay > target));
     }
 
     #[test]

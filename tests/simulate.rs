@@ -304,3 +304,28 @@ fn the_command_repeats_itself_for_a_seed_and_reads_files() {
     assert_ne!(built_in, run(&file, "8"));
     assert_eq!(built_in[0]["baselines"].as_array().unwrap().len(), 11);
 }
+
+#[test]
+fn the_engine_agrees_with_the_planners_simulation() {
+    use tandemd::model::{Station, Tandem, TypeLoad};
+    use tandemd::plan::simulation::{Effort, tandem};
+
+    // Short queues, so that each stage loses jobs and the next one's load depends on it.
+    let text = "phases = [{ duration = '10m' }]
+        demux = { service_rate = 300, queue = 1, threads = 2, service_variability = 0.25 }
+        [types.a]
+        arrival_rate = 500
+        handlers = { service_rate = 200, queue = 2, threads = 3 }
+        completion = { service_rate = 90, queue = 3, threads = 4 }";
+    let mut demux = Station::new(300.0, 1);
+    demux.service_variability = 0.25;
+    let load = TypeLoad::new("a", 500.0, Station::new(200.0, 2), Station::new(90.0, 3));
+    let (network, effort) =
+        (Tandem::new(demux, vec![load]).unwrap(), Effort { seed: 1, jobs: 300_000 });
+    let planned = tandem::run(&network, &[3, 2, 4], &[], effort).unwrap();
+    let trial = trials(text, 1).next().unwrap();
+    for (pool, planned) in planned.pools.iter().enumerate() {
+        let (ours, theirs) = (throughput(&trial, pool, 0..600), planned.unwrap().throughput.value);
+        assert!((ours / theirs - 1.0).abs() < 0.01, "pool {pool}: {ours} and {theirs}");
+    }
+}

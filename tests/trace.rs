@@ -1,7 +1,7 @@
 //! Arrival traces as programs, spreadsheets and Windows save them.
 
 use proptest::prelude::*;
-use tandemd::trace;
+use tandemd::sim::trace;
 
 #[track_caller]
 fn check(file: impl AsRef<[u8]>, expected: &[f64]) {

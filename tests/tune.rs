@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use prometheus::{Registry, TextEncoder};
 use proptest::prelude::*;
-use tandemd::observe::tuning::TuningCollector;
+use tandemd::metrics::tuning::TuningCollector;
 use tandemd::pool::{Agent, JobContext, Pool};
 use tandemd::tune::{
     Bounds, Controller, Decision, Goal, PoolSpec, Reason, Report, Sample, Settings,

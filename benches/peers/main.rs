@@ -95,7 +95,7 @@ fn main() -> anyhow::Result<()> {
     }
     let (args, start) = (Args::parse(), Instant::now());
     std::fs::create_dir_all(&args.folder)?;
-    system::raise_file_limit();
+    tandemd::net::raise_file_limit();
     println!("{}", system::describe());
     println!(
         "Medians of {} runs of {} s. The generator shares the cores.",

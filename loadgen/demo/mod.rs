@@ -120,7 +120,7 @@ fn config(sink: &Server, interval: Duration) -> String {
         format!(
             "[types.{name}]\ntopics = [\"{name}/#\"]\nbatch = {{ max_readings = 1 }}\n\
              sink = {{ kind = \"http\", url = \"http://{}/write\" }}\n",
-            sink.address()
+            sink.address
         )
     });
     format!(

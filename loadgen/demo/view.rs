@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use tandemd::model::Stage;
-use tandemd::plot::{Figure, Panel, Series};
+use tandemd::plan::plot::{Figure, Panel, Series};
 use tandemd::tune;
 
 use crate::admin::Metrics;

@@ -5,7 +5,7 @@ use std::collections::{BinaryHeap, VecDeque};
 use std::time::Duration;
 
 use mio::Events;
-use tandemd::backoff::Backoff;
+use tandemd::net::backoff::Backoff;
 
 use super::connection::{Connection, Ended, Window};
 use super::tally::{Due, Tally};

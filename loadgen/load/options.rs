@@ -91,7 +91,7 @@ impl Arrivals {
             ensure!(!given || self.arrivals == kind, message);
         }
         if let Some(path) = &self.trace {
-            let (gaps, recorded) = replay(&tandemd::trace::read(path)?)
+            let (gaps, recorded) = replay(&tandemd::sim::trace::read(path)?)
                 .with_context(|| format!("{} needs two different times", path.display()))?;
             return Ok((Process::Trace(gaps.into()), Some(recorded)));
         }

@@ -49,7 +49,7 @@ pub struct Args {
 
 pub fn command(args: &Args, stop: &AtomicBool) -> anyhow::Result<ExitCode> {
     let server = Server::bind(args.listen, args.behaviour.clone(), args.output.as_deref())?;
-    writeln!(std::io::stdout(), "http   {}\nready", server.address())?;
+    writeln!(std::io::stdout(), "http   {}\nready", server.address)?;
     text::print(&server.serve(args.duration, stop)?, args.json)?;
     Ok(ExitCode::SUCCESS)
 }

@@ -2,48 +2,19 @@
 
 use std::io::Read;
 
-use httparse::Status;
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
 
-use crate::wire::http::{self, Framing};
+const LARGEST_BODY: usize = 64 << 20;
 
-pub const LARGEST_BODY: usize = 64 << 20;
-
-pub enum Parsed {
-    Incomplete { expects_continue: bool },
-    Whole { request: Request, length: usize, closes: bool },
-}
-
-pub enum Request {
-    Stats,
-    Write { body: Vec<u8>, readings: u64 },
-}
-
-pub fn parse(bytes: &[u8]) -> Result<Parsed, String> {
-    let mut headers = [httparse::EMPTY_HEADER; http::MOST_HEADERS];
-    let mut request = httparse::Request::new(&mut headers);
-    let head = match request.parse(bytes).map_err(|error| format!("not HTTP: {error}"))? {
-        Status::Complete(head) => head,
-        Status::Partial if bytes.len() <= http::LARGEST_HEAD => {
-            return Ok(Parsed::Incomplete { expects_continue: false });
-        }
-        Status::Partial => return Err("the headers are over 64 KiB".into()),
-    };
-    let framing = http::framing(request.headers)?.unwrap_or(Framing::Length(0));
-    let Some((body, length)) = framing.body(&bytes[head..], LARGEST_BODY)? else {
-        let asked = http::has_header(request.headers, "expect", "100-continue");
-        return Ok(Parsed::Incomplete { expects_continue: asked && bytes.len() == head });
-    };
-    let closes = http::closes(request.version, request.headers);
-    let request = match request.method {
-        Some("GET") => Request::Stats,
-        Some("POST" | "PUT") => {
-            let gzip = http::has_header(request.headers, "content-encoding", "gzip");
-            let body = if gzip { inflate(&body)? } else { body.into_owned() };
-            Request::Write { readings: count_readings(&body)?, body }
-        }
-        _ => return Err("POST readings, or GET /stats".into()),
-    };
-    Ok(Parsed::Whole { request, length: head + length, closes })
+/// Its body, and the readings in it.
+pub async fn read(request: hyper::Request<Incoming>) -> Result<(Vec<u8>, u64), String> {
+    let encoding = request.headers().get(hyper::header::CONTENT_ENCODING);
+    let gzip = encoding.is_some_and(|name| name.as_bytes().eq_ignore_ascii_case(b"gzip"));
+    let body = Limited::new(request.into_body(), LARGEST_BODY).collect().await;
+    let body = body.map_err(|error| format!("cannot read the body: {error}"))?.to_bytes();
+    let body = if gzip { inflate(&body)? } else { body.into() };
+    count_readings(&body).map(|readings| (body, readings))
 }
 
 fn inflate(bytes: &[u8]) -> Result<Vec<u8>, String> {
@@ -72,22 +43,14 @@ mod tests {
 
     use super::*;
 
-    fn readings(headers: &str, body: &[u8]) -> Result<u64, String> {
-        let head = format!("POST / HTTP/1.1\r\n{headers}content-length: {}\r\n\r\n", body.len());
-        match parse(&[head.as_bytes(), body].concat())? {
-            Parsed::Whole { request: Request::Write { readings, .. }, .. } => Ok(readings),
-            _ => panic!("not a whole write"),
-        }
-    }
-
     #[test]
     fn readings_are_counted_in_every_form() {
-        assert_eq!(readings("", b""), Ok(0));
-        assert_eq!(readings("", b"a v=1\nb v=2\n"), Ok(2));
-        assert_eq!(readings("", b"[{\"a\":[1,2]},\n{},{}]"), Ok(3));
+        assert_eq!(count_readings(b""), Ok(0));
+        assert_eq!(count_readings(b"a v=1\nb v=2\n"), Ok(2));
+        assert_eq!(count_readings(b"[{\"a\":[1,2]},\n{},{}]"), Ok(3));
         let mut gzip = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
         gzip.write_all(b"a v=1\nb v=2").unwrap();
-        assert_eq!(readings("Content-Encoding: gzip\r\n", &gzip.finish().unwrap()), Ok(2));
-        assert!(readings("Content-Encoding: gzip\r\n", b"a v=1").is_err());
+        assert_eq!(count_readings(&inflate(&gzip.finish().unwrap()).unwrap()), Ok(2));
+        assert!(inflate(b"a v=1").is_err());
     }
 }

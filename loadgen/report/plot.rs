@@ -1,6 +1,6 @@
 //! A run over time, as a chart.
 
-use tandemd::plot::{Figure, Panel, Series};
+use tandemd::plan::plot::{Figure, Panel, Series};
 
 use super::{Report, Slice};
 

@@ -1,8 +1,8 @@
 //! `search`: the highest rate that holds the targets.
 
 mod bracket;
+mod findings;
 mod inside;
-mod outcome;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{bail, ensure};
-use tandemd::observe::client::AdminAccess;
+use tandemd::admin::client::AdminAccess;
 
 use crate::admin::Admin;
 use crate::load::{Arrivals, Load, Process, Schedule, Shape};
@@ -19,8 +19,8 @@ use crate::report::text::{self, millis};
 use crate::senders::{self, Senders};
 use crate::{engine, parse};
 use bracket::Bracket;
+use findings::{Findings, Trial};
 use inside::Inside;
-use outcome::{Outcome, Trial};
 
 /// Batches in flight make the backlog wander. Past this share of a trial's readings it is growing.
 const MOST_BACKLOG_GROWTH: f64 = 0.05;
@@ -128,7 +128,7 @@ pub fn command(args: &Args, stop: &AtomicBool) -> anyhow::Result<ExitCode> {
             }
         }
     }
-    let outcome = Outcome {
+    let outcome = Findings {
         target: search.senders.target.to_string(),
         capacity: bracket.held,
         failed_rate: bracket.failed,

@@ -70,7 +70,7 @@ impl Store {
 
 fn query(target: &Target, database: &str, run: &str) -> anyhow::Result<impl Read + use<>> {
     let url = target.sibling("/query").parse()?;
-    let client = tandemd::tls::http_client(&url, target.access.ca_file.as_deref(), QUERY_TIMEOUT);
+    let client = tandemd::net::http::client(&url, target.access.ca_file.as_deref(), QUERY_TIMEOUT);
     let fields = FIELDS.join(",");
     let select = format!("SELECT node,run,{fields} FROM {MEASUREMENT} WHERE run='{run}'");
     let mut request = (client.map_err(anyhow::Error::msg)?.new_agent().get(&url))

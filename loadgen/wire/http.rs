@@ -1,4 +1,4 @@
-//! HTTP/1.1 framing, for the generator's requests and the receiver's.
+//! A client's side of HTTP/1.1, as bytes: one thread pipelines on thousands of connections.
 
 use std::borrow::Cow;
 
@@ -8,8 +8,8 @@ use super::Reply;
 use crate::readings::Format;
 use crate::target::Target;
 
-pub const MOST_HEADERS: usize = 64;
-pub const LARGEST_HEAD: usize = 64 << 10;
+const MOST_HEADERS: usize = 64;
+const LARGEST_HEAD: usize = 64 << 10;
 const LARGEST_ANSWER: usize = 1 << 20;
 
 pub fn post_header(target: &Target, type_name: &str, format: Format, length: usize) -> Vec<u8> {
@@ -47,7 +47,7 @@ pub fn reply(bytes: &[u8]) -> Result<Option<(Reply, usize)>, String> {
     }))
 }
 
-pub fn has_header(headers: &[Header<'_>], name: &str, value: &str) -> bool {
+fn has_header(headers: &[Header<'_>], name: &str, value: &str) -> bool {
     header(headers, name).is_some_and(|found| found.eq_ignore_ascii_case(value.as_bytes()))
 }
 
@@ -57,7 +57,7 @@ fn header<'a>(headers: &[Header<'a>], name: &str) -> Option<&'a [u8]> {
 }
 
 /// Whether the connection ends after this exchange.
-pub fn closes(minor_version: Option<u8>, headers: &[Header<'_>]) -> bool {
+fn closes(minor_version: Option<u8>, headers: &[Header<'_>]) -> bool {
     match minor_version {
         Some(0) => !has_header(headers, "connection", "keep-alive"),
         _ => has_header(headers, "connection", "close"),
@@ -65,12 +65,12 @@ pub fn closes(minor_version: Option<u8>, headers: &[Header<'_>]) -> bool {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub enum Framing {
+enum Framing {
     Length(usize),
     Chunked,
 }
 
-pub fn framing(headers: &[Header<'_>]) -> Result<Option<Framing>, String> {
+fn framing(headers: &[Header<'_>]) -> Result<Option<Framing>, String> {
     if has_header(headers, "transfer-encoding", "chunked") {
         return Ok(Some(Framing::Chunked));
     }
@@ -85,7 +85,7 @@ type Body<'a> = (Cow<'a, [u8]>, usize);
 
 impl Framing {
     /// The body at the start of `bytes`, once it is whole.
-    pub fn body(self, bytes: &[u8], most: usize) -> Result<Option<Body<'_>>, String> {
+    fn body(self, bytes: &[u8], most: usize) -> Result<Option<Body<'_>>, String> {
         let too_large = || format!("an HTTP body is over {most} bytes");
         if let Self::Length(length) = self {
             let body = bytes.get(..length).map(|body| (body.into(), length));

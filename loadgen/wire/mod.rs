@@ -3,7 +3,8 @@
 pub mod http;
 mod mqtt;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
+use tandemd::net::mqtt::encode;
 
 use crate::readings::{Readings, Writer};
 use crate::senders::Senders;
@@ -50,7 +51,8 @@ impl Wire {
             "a message on every connection would take over 1 GiB; lower --batch or --connections"
         );
         let header = |name: &String| match target.protocol {
-            Protocol::Mqtt => mqtt::publish_header(&target.route(name), *qos, length),
+            Protocol::Mqtt => encode::publish_header(&target.route(name), *qos, length)
+                .context("the topic is too long"),
             Protocol::Http => Ok(http::post_header(target, name, readings.format, length)),
             Protocol::Tcp | Protocol::Udp => Ok(Vec::new()),
         };
@@ -79,7 +81,7 @@ impl Wire {
     }
 
     pub fn farewell(&self) -> &'static [u8] {
-        if self.target.protocol == Protocol::Mqtt { mqtt::DISCONNECT } else { &[] }
+        if self.target.protocol == Protocol::Mqtt { &encode::DISCONNECT } else { &[] }
     }
 
     pub fn write(&self, type_index: usize, message: u64, packet: u16, out: &mut Vec<u8>) {

@@ -7,7 +7,7 @@ use super::ConfigFile;
 
 pub(super) fn run(file: &ConfigFile) -> anyhow::Result<ExitCode> {
     let config = file.load()?;
-    config.check_files()?;
+    crate::daemon::check_files(&config)?;
     let mut out = std::io::stdout().lock();
     for (protocol, listener) in config.listen.all() {
         writeln!(

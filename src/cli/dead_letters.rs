@@ -9,9 +9,9 @@ use serde_json::json;
 
 use super::ConfigFile;
 use crate::config::Config;
-use crate::dead_letters::{DeadLetters, Letter, Selection};
+use crate::reading::text::excerpt;
 use crate::reading::time;
-use crate::text::excerpt;
+use crate::store::dead_letters::{DeadLetters, Letter, Selection};
 
 /// How long `replay` waits for a running daemon that makes no progress.
 const PATIENCE: Duration = Duration::from_secs(10);

@@ -8,10 +8,10 @@ use anyhow::{Context, ensure};
 use jiff::tz::TimeZone;
 
 use super::{ConfigFile, type_named};
-use crate::config::{parse_encoding, parse_time_zone};
-use crate::decode::{Decoder, Format, Framing, Payload};
+use crate::config::{Format, parse_encoding, parse_time_zone};
+use crate::decode::{Decoder, Options, Payload};
 use crate::reading::time::{self, Precision};
-use crate::reading::{Block, Nanos, render};
+use crate::reading::{Block, Framing, Nanos, render};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Exits with 1 if any of the payload is rejected.
@@ -60,7 +60,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
             .with_context(|| format!("no type takes the topic {topic:?}"))?,
         (None, None) => 0,
     }];
-    let mut options = of.decoding(&config.limits);
+    let mut options = Options::of(of, &config.limits);
     options.format = args.format.unwrap_or(options.format);
     options.time_unit = args.precision.or(options.time_unit);
     options.time_key = args.time_key.or(options.time_key);

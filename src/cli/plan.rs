@@ -8,8 +8,8 @@ use anyhow::Context;
 use clap::Subcommand;
 use serde::Serialize;
 
-use crate::model::planning::simulation::Effort;
-use crate::observe::client::AdminAccess;
+use crate::admin::client::AdminAccess;
+use crate::plan::simulation::Effort;
 use crate::plan::tandem::{Input, Question};
 use crate::plan::{Options, Report, bursts, network, paper, relay, transient};
 

@@ -43,14 +43,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    match simulate(&args, &mut io::stdout().lock()) {
-        Err(error)
-            if error.downcast_ref().map(io::Error::kind) != Some(io::ErrorKind::BrokenPipe) =>
-        {
-            Err(error)
-        }
-        _ => Ok(ExitCode::SUCCESS),
-    }
+    simulate(&args, &mut io::stdout().lock()).map(|()| ExitCode::SUCCESS)
 }
 
 fn simulate(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {

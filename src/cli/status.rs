@@ -6,9 +6,9 @@ use std::process::ExitCode;
 use anyhow::Context;
 
 use super::ConfigFile;
+use crate::admin::client::AdminAccess;
+use crate::admin::status::Status;
 use crate::config::Protocol;
-use crate::observe::client::AdminAccess;
-use crate::observe::status::Status;
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:

@@ -7,7 +7,10 @@ use std::time::Duration;
 use super::file::ConfigError;
 use super::units::Size;
 use super::{Config, PoolConfig, Protocol, SinkKind, Type};
-use crate::decode::{MOST_DEPTH, MOST_FIELDS};
+use crate::reading::MOST_FIELDS;
+
+/// The highest that `limits.nesting` may be set. The parsers recurse.
+const MOST_DEPTH: usize = 256;
 
 type Checked = Result<(), ConfigError>;
 
@@ -35,27 +38,6 @@ pub(super) fn values(config: &Config) -> Checked {
             "password",
             "add a `username`",
         )?;
-    }
-    Ok(())
-}
-
-pub(super) fn files(config: &Config) -> Checked {
-    let root = At { config, path: Vec::new() };
-    crate::edge::access::Keyring::load(config)?;
-    for (protocol, listener) in config.listen.all() {
-        if let Some(tls) = &listener.tls {
-            crate::tls::server(tls)
-                .map_err(|cause| root.at("listen").at(protocol.name()).error("tls", cause))?;
-        }
-    }
-    for (name, bridge) in &config.bridges {
-        crate::edge::Bridge::new(name, bridge)
-            .map_err(|cause| root.at("bridges").error(name, cause))?;
-    }
-    for of in config.types.iter() {
-        crate::sink::configure(config, of)?;
-        crate::edge::NatsSource::new(of)
-            .map_err(|cause| root.at("types").at(&of.name).error("source", cause))?;
     }
     Ok(())
 }

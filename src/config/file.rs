@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use serde::de::DeserializeOwned;
 use toml::de::DeTable;
 
-use crate::text;
+use crate::reading::text;
 
 const MAX_FILE_BYTES: u64 = 16 << 20;
 

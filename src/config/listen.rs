@@ -42,16 +42,16 @@ pub struct Listen {
 
 impl Listen {
     pub(super) fn loopback() -> Self {
-        let on = |port| Listeners(vec![Listener::plain(([127, 0, 0, 1], port).into())]);
+        let on = |port| Listeners(vec![ListenerConfig::plain(([127, 0, 0, 1], port).into())]);
         Self { mqtt: on(1883), http: on(8086), admin: on(9464), ..Self::default() }
     }
 
-    pub fn all(&self) -> impl Iterator<Item = (Protocol, Listener)> {
+    pub fn all(&self) -> impl Iterator<Item = (Protocol, ListenerConfig)> {
         let lists = [&self.mqtt, &self.http, &self.tcp, &self.udp, &self.admin];
         Protocol::ALL.into_iter().zip(lists).flat_map(move |(protocol, list)| {
             list.0.iter().map(move |listener| {
                 let allow_anonymous = listener.allow_anonymous.or(Some(self.allow_anonymous));
-                (protocol, Listener { allow_anonymous, ..listener.clone() })
+                (protocol, ListenerConfig { allow_anonymous, ..listener.clone() })
             })
         })
     }
@@ -59,7 +59,7 @@ impl Listen {
 
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Listener {
+pub struct ListenerConfig {
     #[serde(deserialize_with = "address")]
     pub address: SocketAddr,
     pub tls: Option<ServerTls>,
@@ -69,7 +69,7 @@ pub struct Listener {
     pub type_name: Option<String>,
 }
 
-impl Listener {
+impl ListenerConfig {
     fn plain(address: SocketAddr) -> Self {
         Self { address, tls: None, allow_anonymous: None, type_name: None }
     }
@@ -120,7 +120,7 @@ fn address<'de, D: Deserializer<'de>>(from: D) -> Result<SocketAddr, D::Error> {
 
 /// An address, a table, or a list of either.
 #[derive(Debug, Clone, Default)]
-struct Listeners(Vec<Listener>);
+struct Listeners(Vec<ListenerConfig>);
 
 impl<'de> Deserialize<'de> for Listeners {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
@@ -138,11 +138,11 @@ impl<'de> Visitor<'de> for Listeners {
     }
 
     fn visit_str<E: de::Error>(self, text: &str) -> Result<Self, E> {
-        Ok(Self(vec![Listener::plain(parse_address(text).map_err(E::custom)?)]))
+        Ok(Self(vec![ListenerConfig::plain(parse_address(text).map_err(E::custom)?)]))
     }
 
     fn visit_map<A: MapAccess<'de>>(self, table: A) -> Result<Self, A::Error> {
-        Ok(Self(vec![Listener::deserialize(MapAccessDeserializer::new(table))?]))
+        Ok(Self(vec![ListenerConfig::deserialize(MapAccessDeserializer::new(table))?]))
     }
 
     fn visit_seq<A: SeqAccess<'de>>(mut self, mut list: A) -> Result<Self, A::Error> {

@@ -2,6 +2,7 @@
 
 mod check;
 pub mod file;
+mod format;
 mod listen;
 mod secret;
 mod sink;
@@ -15,7 +16,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-pub use listen::{Bridge, Credential, Listen, Listener, MqttVersion, Protocol, ServerTls};
+pub use format::Format;
+pub use listen::{Bridge, Credential, Listen, ListenerConfig, MqttVersion, Protocol, ServerTls};
 pub use secret::Secret;
 pub use sink::{NatsSource, SinkConfig, SinkKind, TextFormat};
 pub use types::{
@@ -79,11 +81,6 @@ impl Config {
         let config = Self { source: source.clone(), ..source.parse()? };
         check::values(&config)?;
         Ok(config)
-    }
-
-    /// Opens every secret and certificate that the file names.
-    pub fn check_files(&self) -> Result<(), ConfigError> {
-        check::files(self)
     }
 
     pub fn error(&self, key: &[&str], message: impl Into<String>) -> ConfigError {
@@ -197,12 +194,11 @@ pub struct Limits {
 
 impl Default for Limits {
     fn default() -> Self {
-        let decode = crate::decode::Limits::default();
         Self {
             message_size: Size::mib(16),
-            inflated_size: Size(decode.inflated_bytes as u64),
-            nesting: decode.depth,
-            fields: decode.fields,
+            inflated_size: Size::mib(32),
+            nesting: 32,
+            fields: 1024,
             connections: 16_384,
             bytes_in_flight: Size::mib(24),
             idle_timeout: Duration::from_secs(3600),

@@ -27,7 +27,7 @@ impl Secret {
             Self::File { file } => {
                 let bytes = std::fs::read(file)
                     .map_err(|error| format!("cannot read {}: {error}", file.display()))?;
-                let text = crate::text::decode(&bytes, None)
+                let text = crate::reading::text::decode(&bytes, None)
                     .map_err(|_| format!("{} is not text; save it as UTF-8", file.display()))?;
                 text.trim_end_matches(['\r', '\n']).to_owned()
             }

@@ -12,8 +12,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::topic::Filter;
 use super::units::{self, Parsed};
-use super::{Limits, NatsSource, SinkConfig};
-use crate::decode::{self, Format};
+use super::{Format, NatsSource, SinkConfig};
 use crate::model::Stage;
 use crate::reading::time::Precision;
 use crate::tune::Bounds;
@@ -123,24 +122,6 @@ impl Type {
     pub fn topic_tags<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
         let filter = self.topics.iter().find(|filter| filter.matches(topic));
         filter.into_iter().flat_map(|filter| filter.tags(topic)).chain([("topic", topic)])
-    }
-
-    pub fn decoding(&self, limits: &Limits) -> decode::Options {
-        decode::Options {
-            format: self.format,
-            measurement: self.measurement.clone().unwrap_or_else(|| self.name.clone()),
-            measurement_key: self.measurement_key.clone(),
-            tag_keys: self.tag_keys.clone(),
-            time_key: self.time_key.clone(),
-            time_unit: self.time_unit,
-            time_zone: self.time_zone.clone(),
-            encoding: self.encoding,
-            limits: decode::Limits {
-                inflated_bytes: limits.inflated_size.bytes(),
-                depth: limits.nesting,
-                fields: limits.fields,
-            },
-        }
     }
 }
 

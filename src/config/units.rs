@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use serde::de::{self, Deserialize, Deserializer};
 
-use crate::text::excerpt;
+use crate::reading::text::excerpt;
 
 /// Keeps sums of durations and instants far from overflow.
 const LONGEST: Duration = Duration::from_secs(100 * 365 * 86_400);

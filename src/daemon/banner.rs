@@ -3,34 +3,33 @@
 use std::fmt::Write;
 use std::sync::Arc;
 
-use crate::config::{Config, Listener, Protocol, Type};
-use crate::decode::Format;
-use crate::edge::Door;
+use crate::config::{Config, Format, ListenerConfig, Protocol, Type};
+use crate::edge::Listener;
 
-pub(super) fn text(config: &Config, doors: &[Arc<Door>]) -> String {
+pub(super) fn text(config: &Config, listeners: &[Arc<Listener>]) -> String {
     let mut text = format!("tandemd {}\n", env!("CARGO_PKG_VERSION"));
-    for door in doors {
-        let _ = writeln!(text, "{:6} {}", door.protocol.name(), door.address);
+    for listener in listeners {
+        let _ = writeln!(text, "{:6} {}", listener.protocol.name(), listener.address);
     }
     let _ = writeln!(text, "data   {}", config.data_dir.display());
-    let find = |protocol| doors.iter().find(|door| door.protocol == protocol);
-    if let Some(door) = find(Protocol::Admin) {
-        let _ = writeln!(text, "The dashboard is at {}/", door.listener.url(door.address));
+    let find = |protocol| listeners.iter().find(|listener| listener.protocol == protocol);
+    if let Some(listener) = find(Protocol::Admin) {
+        let _ = writeln!(text, "The dashboard is at {}/", listener.config.url(listener.address));
     }
     let (of, has_login) =
         (&config.types[0], config.credentials.values().any(|credential| credential.writes()));
     let command = match (example(of), find(Protocol::Http), find(Protocol::Mqtt)) {
-        (Some(payload), Some(door), _) => {
+        (Some(payload), Some(listener), _) => {
             let login = if has_login { " -u USER:PASSWORD" } else { "" };
             Some(format!(
                 "curl{login} {}/ingest/{} -d '{payload}'",
-                door.listener.url(door.address),
+                listener.config.url(listener.address),
                 of.name
             ))
         }
-        (Some(payload), _, Some(door)) => {
+        (Some(payload), _, Some(listener)) => {
             let (address, login) = (
-                Listener::reachable(door.address),
+                ListenerConfig::reachable(listener.address),
                 if has_login { " -u USER -P PASSWORD" } else { "" },
             );
             let topic = of

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use anyhow::{Context, bail};
 
+use crate::admin::status::Orphan;
 use crate::config::Config;
-use crate::journal::storage::{Folder, create_durably};
-use crate::observe::status::Orphan;
+use crate::store::journal::storage::{Folder, create_durably};
 
 const LOCK: &str = "lock";
 
@@ -45,7 +45,7 @@ pub(super) fn orphans(config: &Config) -> anyhow::Result<Vec<Orphan>> {
         if config.types.position(&name).is_some() || !folder.is_dir() {
             continue;
         }
-        match crate::journal::recover(&name, Box::new(Folder::new(&folder)?))
+        match crate::store::journal::recover(&name, Box::new(Folder::new(&folder)?))
             .map(|recovered| recovered.readings)
         {
             Ok(0) => {}

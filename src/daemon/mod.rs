@@ -1,8 +1,9 @@
 //! The daemon's life: start, recovery, reload and shutdown.
 
 mod banner;
+mod check;
+mod control;
 mod data_dir;
-mod running;
 
 use std::io::Write;
 use std::path::Path;
@@ -10,39 +11,41 @@ use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use crossbeam_channel::{Receiver, RecvTimeoutError};
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
+pub use check::check_files;
 pub use data_dir::is_in_use;
-pub use running::Running;
 
+use crate::admin::{self, Admin, Running};
 use crate::config::{Config, Protocol};
-use crate::dead_letters::DeadLetters;
 use crate::edge::access::Keyring;
-use crate::edge::{Door, Edge, Inputs, Keys};
-use crate::observe::admin::{self, Admin};
-use crate::observe::log::Log;
-use crate::observe::metrics::Metrics;
+use crate::edge::{Edge, Inputs, Keys, Listener};
+use crate::metrics::Metrics;
+use crate::metrics::log::Log;
 use crate::pipeline::{Parts, Pipeline};
+use crate::store::dead_letters::DeadLetters;
 
 const TICK: Duration = Duration::from_secs(1);
 
 /// Serves until SIGTERM or SIGINT.
 pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
     let config = Arc::new(Config::load(path)?);
-    config.check_files()?;
+    check_files(&config)?;
     let signals = signals()?;
     let mut log = Log::start(&config.log)?;
     let _lock = data_dir::lock(&config.data_dir)?;
     let (metrics, keys) = (Arc::new(Metrics::new()?), Keys::new(Keyring::load(&config)?));
     let most_connections = most_connections(&config);
 
-    let bound =
-        config.listen.all().map(|(protocol, listener)| Door::bind(protocol, listener, &metrics));
+    let bound = config
+        .listen
+        .all()
+        .map(|(protocol, listener)| Listener::bind(protocol, listener, &metrics));
     let bound = bound.collect::<anyhow::Result<Vec<_>>>()?;
-    let doors: Vec<_> = bound.iter().map(|(door, _)| Arc::clone(door)).collect();
-    let (admin, ingest) = bound.into_iter().partition(|(door, _)| door.protocol == Protocol::Admin);
+    let listeners: Vec<_> = bound.iter().map(|(listener, _)| Arc::clone(listener)).collect();
+    let (admin, ingest) =
+        bound.into_iter().partition(|(listener, _)| listener.protocol == Protocol::Admin);
     let shown = Arc::new(OnceLock::new());
     Admin {
         metrics: Arc::clone(&metrics),
@@ -63,26 +66,28 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
         config: Arc::clone(&config),
         pipeline: Arc::clone(&pipeline),
         keys: Arc::clone(&keys),
-        doors: ingest,
+        listeners: ingest,
         most_connections,
     };
-    let agent = running::start_agent(&config, &pipeline, &metrics)?;
+    let agent = control::start_agent(&config, &pipeline, &metrics)?;
     let edge = Edge::start(inputs, &metrics)?;
-    let running = shown.get_or_init(|| {
-        Running::new(running::Parts {
-            config: Arc::clone(&config),
-            metrics,
-            keys,
-            doors,
-            pipeline,
-            edge,
-            agent,
-            orphans,
-        })
+    metrics.orphaned.set(orphans.iter().map(|orphan| orphan.readings as i64).sum());
+    let running = shown.get_or_init(|| Running {
+        config: Arc::clone(&config),
+        metrics,
+        keys,
+        listeners,
+        pipeline,
+        edge,
+        agent,
+        orphans,
+        letters: DeadLetters::new(&config),
+        started: Instant::now(),
+        stopping: false.into(),
+        history: Default::default(),
     });
-
     // Whoever started us may have closed the pipe.
-    let _ = std::io::stdout().write_all(banner::text(&config, running.doors()).as_bytes());
+    let _ = std::io::stdout().write_all(banner::text(&config, &running.listeners).as_bytes());
     notify(&[NotifyState::Ready]);
     loop {
         running.record_history();
@@ -96,14 +101,14 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
                         .chain(NotifyState::monotonic_usec_now())
                         .collect::<Vec<_>>(),
                 );
-                running.reload(path);
+                control::reload(running, path);
                 notify(&[NotifyState::Ready]);
             }
             _ => break,
         }
     }
     notify(&[NotifyState::Stopping]);
-    running.shutdown(Instant::now() + config.shutdown_timeout);
+    control::shutdown(running, Instant::now() + config.shutdown_timeout);
     Ok(())
 }
 
@@ -126,9 +131,7 @@ fn signals() -> std::io::Result<Receiver<i32>> {
 
 /// Raises the limit on open files, and keeps some from senders for the journals and the sinks.
 fn most_connections(config: &Config) -> usize {
-    let hard = getrlimit(Resource::Nofile).maximum;
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: hard, maximum: hard });
-    let files = getrlimit(Resource::Nofile).current.map_or(usize::MAX, |files| files as usize);
+    let files = crate::net::raise_file_limit() as usize;
     let kept = (512 + admin::MOST_CONNECTIONS + 8 * config.types.len()).min(files / 4 * 3);
     if files - kept < config.limits.connections {
         tracing::warn!(

@@ -1,14 +1,15 @@
 //! JSON documents to readings: splitting a payload, and flattening an object into fields.
 
-use super::output::{Note, Output};
-use super::tape::{self, Json, Kind, Node};
-use super::{Format, is_padding, lorawan, senml};
-use crate::reading::{Nanos, Value, time};
-use crate::text::excerpt;
+use super::json_parser::{self, Json, Kind, Node};
+use super::output::Output;
+use super::{is_padding, lorawan, senml};
+use crate::config::Format;
+use crate::reading::text::excerpt;
+use crate::reading::{Nanos, Note, Value, time};
 
 #[derive(Debug, Default)]
 pub(super) struct Scratch {
-    tape: Vec<Node>,
+    nodes: Vec<Node>,
     key: String,
 }
 
@@ -19,7 +20,7 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
         if at == text.len() {
             break;
         }
-        match tape::parse(text, at, out.options.limits.depth, &mut scratch.tape) {
+        match json_parser::parse(text, at, out.options.limits.depth, &mut scratch.nodes) {
             Ok(document) => {
                 at = document.span().end;
                 let elements = || document.children().filter(|child| child.kind() != Kind::Null);
@@ -45,8 +46,8 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
             }
         }
     }
-    scratch.tape.clear();
-    scratch.tape.shrink_to(4096);
+    scratch.nodes.clear();
+    scratch.nodes.shrink_to(4096);
 }
 
 fn identify(value: Json<'_>, format: Format, out: &Output<'_>) -> Format {

@@ -3,9 +3,9 @@
 use std::borrow::Cow;
 
 use super::is_padding;
-use super::output::{Note, Output};
-use crate::reading::{Nanos, Value};
-use crate::text::excerpt;
+use super::output::Output;
+use crate::reading::text::excerpt;
+use crate::reading::{Nanos, Note, Value};
 
 /// InfluxDB's limit on a name or tag.
 const MOST_NAME_BYTES: usize = 65_535;

@@ -6,10 +6,11 @@ use std::borrow::Cow;
 
 use base64::Engine;
 
-use super::output::{Note, Output};
-use super::tape::{self, Json, Kind};
-use super::{Format, json};
-use crate::reading::{Value, time};
+use super::json;
+use super::json_parser::{self, Json, Kind};
+use super::output::Output;
+use crate::config::Format;
+use crate::reading::{Note, Value, time};
 
 pub(super) fn identify(event: Json<'_>) -> Option<Format> {
     event.members().find_map(|(key, value)| match &*key {
@@ -49,7 +50,7 @@ pub(super) fn chirpstack(
         (Vec::new(), event.get("objectJSON").map(Json::text).unwrap_or_default());
     let decoded = match event.get("object") {
         None if !inner_text.is_empty() => Some(
-            tape::parse(&inner_text, 0, out.options.limits.depth, &mut inner_tape)
+            json_parser::parse(&inner_text, 0, out.options.limits.depth, &mut inner_tape)
                 .map_err(|cause| format!("objectJSON: {cause}"))?,
         ),
         object => object,

@@ -1,24 +1,24 @@
 //! Payloads to readings. Nothing here does I/O or reads a clock.
 
 mod json;
+mod json_parser;
 mod line;
 mod lorawan;
 mod options;
 mod output;
 mod senml;
-mod tape;
 mod value;
 
 use std::borrow::Cow;
 use std::io::Read;
 use std::sync::Arc;
 
-pub use options::{Format, Limits, MOST_DEPTH, MOST_FIELDS, Options};
-pub use output::{Note, Rejection, Report};
+pub use options::{Limits, Options};
+pub use output::{Rejection, Report};
 
-use crate::reading::time::Precision;
-use crate::reading::{Block, Draft, Nanos};
-use crate::text::{self, TextError};
+use crate::config::Format;
+use crate::reading::text::{self, TextError};
+use crate::reading::{Block, Draft, Framing, Nanos};
 use output::Output;
 
 /// A payload, and what its transport knew about it.
@@ -30,16 +30,6 @@ pub struct Payload<'a> {
     /// Added to each reading that lacks the key.
     pub tags: &'a [(&'a str, &'a str)],
     pub framing: Framing,
-}
-
-/// How a sender said its bytes are to be read.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Framing {
-    pub gzip: bool,
-    /// It came by an InfluxDB route, where `auto` means line protocol.
-    pub influx: bool,
-    /// The unit of line protocol's times, when it overrides the type's.
-    pub precision: Option<Precision>,
 }
 
 /// A type's decoder. It reuses its buffers, so a well-formed payload allocates nothing.

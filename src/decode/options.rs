@@ -2,34 +2,8 @@
 
 use jiff::tz::TimeZone;
 
+use crate::config::{self, Format, Type};
 use crate::reading::time::Precision;
-
-/// The highest that `Limits::fields` may be set.
-pub const MOST_FIELDS: usize = 16_384;
-/// The highest that `Limits::depth` may be set. The parser recurses.
-pub const MOST_DEPTH: usize = 256;
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, serde::Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Format {
-    /// Tell the formats apart by their content
-    #[default]
-    Auto,
-    /// InfluxDB line protocol
-    Line,
-    /// An object, an array of objects, or one object a line
-    Json,
-    /// A bare number, boolean or word
-    Value,
-    /// SenML (RFC 8428) as JSON
-    Senml,
-    /// SenML as CBOR
-    SenmlCbor,
-    /// ChirpStack v3 or v4 events
-    Chirpstack,
-    /// The Things Stack messages
-    Tts,
-}
 
 #[derive(Debug, Clone, Default, PartialEq)]
 pub struct Options {
@@ -52,6 +26,20 @@ impl Options {
         Self { format, measurement: measurement.into(), ..Self::default() }
     }
 
+    pub fn of(of: &Type, limits: &config::Limits) -> Self {
+        Self {
+            format: of.format,
+            measurement: of.measurement.clone().unwrap_or_else(|| of.name.clone()),
+            measurement_key: of.measurement_key.clone(),
+            tag_keys: of.tag_keys.clone(),
+            time_key: of.time_key.clone(),
+            time_unit: of.time_unit,
+            time_zone: of.time_zone.clone(),
+            encoding: of.encoding,
+            limits: limits.into(),
+        }
+    }
+
     /// Whether the user described a JSON layout, which `auto` then must not second-guess.
     pub(super) fn has_json_keys(&self) -> bool {
         self.time_key.is_some() || self.measurement_key.is_some() || !self.tag_keys.is_empty()
@@ -67,8 +55,18 @@ pub struct Limits {
     pub fields: usize,
 }
 
+impl From<&config::Limits> for Limits {
+    fn from(limits: &config::Limits) -> Self {
+        Self {
+            inflated_bytes: limits.inflated_size.bytes(),
+            depth: limits.nesting,
+            fields: limits.fields,
+        }
+    }
+}
+
 impl Default for Limits {
     fn default() -> Self {
-        Self { inflated_bytes: 32 << 20, depth: 32, fields: 1024 }
+        (&config::Limits::default()).into()
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::ops::Range;
 
 use super::{Options, Payload};
-use crate::reading::{Block, Draft, Nanos, Value};
+use crate::reading::{Block, Draft, Nanos, Note, Value};
 
 /// A rejection names this many causes, and counts the rest.
 const MOST_CAUSES: usize = 10;
@@ -66,49 +66,6 @@ impl fmt::Display for Rejection {
     }
 }
 
-/// Something that is no error, but that the operator should be able to see.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Note {
-    NotFinite,
-    RepeatedKey,
-    HugeNumber,
-    NoTime,
-    OtherEvent,
-    Empty,
-}
-
-impl Note {
-    pub const ALL: [Self; 6] = [
-        Self::NotFinite,
-        Self::RepeatedKey,
-        Self::HugeNumber,
-        Self::NoTime,
-        Self::OtherEvent,
-        Self::Empty,
-    ];
-
-    /// The metric's label, and a sentence for the log.
-    pub fn describe(self) -> (&'static str, &'static str) {
-        match self {
-            Self::NotFinite => {
-                ("not_finite", "a nan or inf value is no field; the other fields are kept")
-            }
-            Self::RepeatedKey => (
-                "repeated_key",
-                "two fields had one key; JSON's second gets the suffix _2, and line protocol keeps the last",
-            ),
-            Self::HugeNumber => {
-                ("huge_number", "a number too large for 64 bits is kept as a string")
-            }
-            Self::NoTime => {
-                ("no_time", "the time key is missing, so the reading takes its arrival time")
-            }
-            Self::OtherEvent => ("other_event", "an event that is not an uplink makes no reading"),
-            Self::Empty => ("empty", "an empty payload makes no reading"),
-        }
-    }
-}
-
 pub(super) struct Output<'a> {
     pub options: &'a Options,
     pub payload: &'a Payload<'a>,
@@ -166,7 +123,10 @@ impl<'a> Output<'a> {
         } else if !self.draft.add_field(key, value) {
             self.note(Note::RepeatedKey);
             if !(2..100).any(|n| self.draft.add_field(&format!("{key}_{n}"), value)) {
-                return Err(format!("the key {} repeats 100 times", crate::text::excerpt(key)));
+                return Err(format!(
+                    "the key {} repeats 100 times",
+                    crate::reading::text::excerpt(key)
+                ));
             }
         }
         self.check_size()

@@ -8,11 +8,11 @@ use base64::Engine;
 use minicbor::data::Type;
 
 use super::json;
+use super::json_parser::{Json, Kind};
 use super::output::Output;
-use super::tape::{Json, Kind};
 use crate::reading::Value;
+use crate::reading::text::excerpt;
 use crate::reading::time::{self, Precision};
-use crate::text::excerpt;
 
 /// The labels, in the order of their CBOR keys from -6.
 const LABELS: [&str; 15] =
@@ -198,7 +198,9 @@ impl<'a> Base<'a> {
         for (key, own, base) in [("value", &value, self.value), ("sum", &sum, self.sum)] {
             let field = match (own, base) {
                 (None, _) => continue,
-                (Some(text), None) if !float(text).is_nan() && super::tape::is_number(text) => {
+                (Some(text), None)
+                    if !float(text).is_nan() && super::json_parser::is_number(text) =>
+                {
                     json::number(text, out)
                 }
                 (Some(text), base) => Value::Float(base.unwrap_or(0.0) + float(text)),

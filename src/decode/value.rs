@@ -1,9 +1,9 @@
 //! Bare values, one a line: `21.5`, `ON`, `offline`.
 
 use super::output::Output;
-use super::{is_padding, json, tape};
+use super::{is_padding, json, json_parser};
 use crate::reading::Value;
-use crate::text::excerpt;
+use crate::reading::text::excerpt;
 
 pub(super) fn decode(text: &str, out: &mut Output<'_>) {
     let mut start = 0;
@@ -29,8 +29,8 @@ pub(super) fn looks_bare(line: &str) -> bool {
 fn one(word: &str, out: &mut Output<'_>) -> Result<(), String> {
     let is_any = |names: [&str; 2]| names.iter().any(|name| word.eq_ignore_ascii_case(name));
     let value = match word {
-        _ if tape::is_number(word) => json::number(word, out),
-        _ if tape::is_not_finite(word) || word == "null" => Value::Float(f64::NAN),
+        _ if json_parser::is_number(word) => json::number(word, out),
+        _ if json_parser::is_not_finite(word) || word == "null" => Value::Float(f64::NAN),
         _ if is_any(["on", "true"]) => Value::Boolean(true),
         _ if is_any(["off", "false"]) => Value::Boolean(false),
         _ if has_decimal_comma(word) => {
@@ -52,5 +52,5 @@ fn quoted(word: &str) -> Option<&str> {
 
 fn has_decimal_comma(word: &str) -> bool {
     word.split_once(',')
-        .is_some_and(|(whole, rest)| tape::is_number(whole) && tape::is_number(rest))
+        .is_some_and(|(whole, rest)| json_parser::is_number(whole) && json_parser::is_number(rest))
 }

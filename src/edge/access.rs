@@ -6,7 +6,7 @@ use base64::Engine;
 use subtle::{Choice, ConstantTimeEq};
 
 use crate::config::file::ConfigError;
-use crate::config::{Config, Listener, Secret};
+use crate::config::{Config, ListenerConfig, Secret};
 
 /// What a client showed.
 #[derive(Clone, Default)]
@@ -103,7 +103,7 @@ impl Keyring {
     pub fn admit(
         &self,
         login: &Login,
-        listener: &Listener,
+        listener: &ListenerConfig,
         purpose: Purpose,
     ) -> Option<Arc<Grant>> {
         let keys = || {

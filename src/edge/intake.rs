@@ -15,12 +15,9 @@ use tokio::sync::oneshot;
 
 use super::Shared;
 use super::budget::{Claim, Use};
-use crate::decode::Framing;
-use crate::journal::Position;
-use crate::pipeline::{
-    Capacity, Envelope, Job, Message, Messages, Outcome, Refusal, Rejected, Via,
-};
-use crate::reading::{Nanos, time};
+use crate::pipeline::{Capacity, Job, JobResult, Message, Messages, Refusal, Rejected};
+use crate::reading::{Envelope, Framing, Nanos, Via, time};
+use crate::store::journal::Position;
 
 const MOST_JOB_BYTES: usize = 256 << 10;
 pub(super) const READ_BYTES: usize = 64 << 10;
@@ -54,7 +51,7 @@ struct Receipt {
     shared: Arc<Shared>,
     open: RefCell<Option<(Messages, Claim)>>,
     held: Cell<bool>,
-    outcome: OnceCell<Outcome>,
+    outcome: OnceCell<JobResult>,
     wakers: RefCell<Vec<Waker>>,
 }
 
@@ -178,13 +175,14 @@ impl Intake {
         type_index: Option<usize>,
         patience: Patience,
         held: &Cell<bool>,
-    ) -> Outcome {
-        let gate = self.shared.pipeline.gate(type_index);
+    ) -> JobResult {
+        let admission = self.shared.pipeline.admission(type_index);
         let (reply, outcome) = oneshot::channel();
-        if let Some(job) = gate.offer(Job { messages, reply }) {
+        if let Some(job) = admission.offer(Job { messages, reply }) {
             // Waiting for a full journal must not crowd out other types. Webhooks get no retry.
             let parts = if patience == Patience::Webhook { 2 } else { 4 };
-            if let Some(cause) = gate.lack_of_room().filter(|_| self.shared.budget.jobs_fill(parts))
+            if let Some(cause) =
+                admission.lack_of_room().filter(|_| self.shared.budget.jobs_fill(parts))
             {
                 return Err(Refusal::NoRoom(cause));
             }

@@ -2,17 +2,17 @@
 
 use std::rc::Rc;
 
+use super::connection::{Connection, End, Peer, Stream, Window};
 use super::intake::{Intake, Patience, Ticket, Verdict};
-use super::link::{End, Link, Peer, Stream, Window};
-use super::{Client, Door};
-use crate::observe::metrics::Closure;
-use crate::pipeline::Via;
+use super::{Client, Listener};
+use crate::metrics::Closure;
+use crate::reading::Via;
 
 pub(super) async fn serve(stream: Stream, client: &Client) {
-    let mut link = Link::new(&client.intake, stream);
-    link.deadline.rest();
-    match link
-        .run(&mut Lines { route: Route::new(&client.intake, &client.door), searched: 0 })
+    let mut connection = Connection::new(&client.intake, stream);
+    connection.deadline.rest();
+    match connection
+        .run(&mut Lines { route: Route::new(&client.intake, &client.listener), searched: 0 })
         .await
     {
         End::Stopped((closure, cause)) => client.closed(closure, &cause),
@@ -20,7 +20,7 @@ pub(super) async fn serve(stream: Stream, client: &Client) {
         End::Slow => client.closed(Closure::Slow, "a line had no end within limits.slow_timeout"),
         End::Gone | End::Closing => {}
     }
-    link.close().await;
+    connection.close().await;
 }
 
 /// Where a listener's lines go.
@@ -31,10 +31,13 @@ pub(super) struct Route<'a> {
 }
 
 impl<'a> Route<'a> {
-    pub fn new(intake: &'a Rc<Intake>, door: &Door) -> Self {
+    pub fn new(intake: &'a Rc<Intake>, listener: &Listener) -> Self {
         let types = &intake.shared.config.types;
-        let type_index =
-            door.listener.type_name.as_ref().map_or(types.catch_all(), |name| types.position(name));
+        let type_index = listener
+            .config
+            .type_name
+            .as_ref()
+            .map_or(types.catch_all(), |name| types.position(name));
         Self { intake, type_index, name: intake.shared.type_name(type_index).unwrap_or_default() }
     }
 

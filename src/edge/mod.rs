@@ -4,12 +4,12 @@
 
 pub mod access;
 mod budget;
+mod connection;
 mod deadline;
-mod door;
 pub mod http;
 mod intake;
 mod lines;
-mod link;
+mod listener;
 pub mod mqtt;
 mod nats;
 mod replay;
@@ -29,18 +29,18 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Semaphore, mpsc, watch};
 use tokio::task::spawn_local;
 
-pub use door::Door;
+pub use listener::Listener;
 pub use mqtt::Bridge;
 pub use nats::NatsSource;
 
 use crate::config::{Config, Protocol};
-use crate::dead_letters::DeadLetters;
-use crate::observe::metrics::Metrics;
+use crate::metrics::Metrics;
 use crate::pipeline::Pipeline;
+use crate::store::dead_letters::DeadLetters;
 use access::Keyring;
 use budget::Budget;
-use door::Place;
 use intake::Intake;
+use listener::Place;
 
 /// The credentials in force. A reload replaces them.
 pub struct Keys {
@@ -91,7 +91,7 @@ pub struct Inputs {
     pub config: Arc<Config>,
     pub pipeline: Arc<Pipeline>,
     pub keys: Arc<Keys>,
-    pub doors: Vec<(Arc<Door>, Socket)>,
+    pub listeners: Vec<(Arc<Listener>, Socket)>,
     pub most_connections: usize,
 }
 
@@ -101,11 +101,11 @@ pub struct Edge {
     closing: watch::Sender<bool>,
 }
 
-struct Accepted(Arc<Door>, std::net::TcpStream, SocketAddr, Place);
+struct Accepted(Arc<Listener>, std::net::TcpStream, SocketAddr, Place);
 
 impl Edge {
     pub fn start(inputs: Inputs, metrics: &Metrics) -> anyhow::Result<Self> {
-        let Inputs { config, pipeline, keys, doors, most_connections } = inputs;
+        let Inputs { config, pipeline, keys, listeners, most_connections } = inputs;
         let shared = Arc::new(Shared {
             pipeline,
             keys,
@@ -121,16 +121,16 @@ impl Edge {
         let threads = config.edge_threads.unwrap_or((cores / 2).max(1));
         let (senders, receivers): (Vec<_>, Vec<_>) =
             (0..threads).map(|_| mpsc::channel(1024)).unzip();
-        let (places, mut doors) = (Arc::new(Semaphore::new(most_connections)), doors);
+        let (places, mut listeners) = (Arc::new(Semaphore::new(most_connections)), listeners);
         for (number, mut accepted) in receivers.into_iter().enumerate() {
             // The first thread also accepts for all.
-            let (doors, places, senders) =
-                (std::mem::take(&mut doors), Arc::clone(&places), senders.clone());
+            let (listeners, places, senders) =
+                (std::mem::take(&mut listeners), Arc::clone(&places), senders.clone());
             let closing = edge.closing.subscribe();
             edge.spawn(format!("edge-{}", number + 1), async move |intake| {
-                for (door, socket) in doors {
+                for (listener, socket) in listeners {
                     let listening = listen(
-                        door,
+                        listener,
                         socket,
                         Rc::clone(&intake),
                         Arc::clone(&places),
@@ -235,34 +235,35 @@ async fn until_closing(
 }
 
 async fn listen(
-    door: Arc<Door>,
+    listener: Arc<Listener>,
     socket: Socket,
     intake: Rc<Intake>,
     places: Arc<Semaphore>,
     threads: Vec<mpsc::Sender<Accepted>>,
 ) -> io::Result<()> {
-    if door.protocol == Protocol::Udp {
-        return udp::serve(socket, &door, &intake).await;
+    if listener.protocol == Protocol::Udp {
+        return udp::serve(socket, &listener, &intake).await;
     }
     let socket = TcpListener::from_std(socket.into())?;
     for thread in threads.iter().cycle() {
-        let (stream, from, place) = door.accept(&socket, &places).await;
+        let (stream, from, place) = listener.accept(&socket, &places).await;
         if let Ok(stream) = stream.into_std() {
-            let _ = thread.send(Accepted(Arc::clone(&door), stream, from, place)).await;
+            let _ = thread.send(Accepted(Arc::clone(&listener), stream, from, place)).await;
         }
     }
     Ok(())
 }
 
-async fn serve(Accepted(door, stream, from, _place): Accepted, intake: Rc<Intake>) {
+async fn serve(Accepted(listener, stream, from, _place): Accepted, intake: Rc<Intake>) {
     let Ok(stream) = TcpStream::from_std(stream) else { return };
-    let Some(stream) = door.secure(stream, from, intake.shared.config.limits.slow_timeout).await
+    let Some(stream) =
+        listener.secure(stream, from, intake.shared.config.limits.slow_timeout).await
     else {
         return;
     };
-    let client = Client { intake, door, from };
+    let client = Client { intake, listener, from };
     // Boxed, so that each connection pays only for its own protocol's state.
-    match client.door.protocol {
+    match client.listener.protocol {
         Protocol::Mqtt => Box::pin(mqtt::serve(stream, &client)).await,
         Protocol::Http => Box::pin(http::serve(stream, &client)).await,
         _ => Box::pin(lines::serve(stream, &client)).await,
@@ -272,12 +273,12 @@ async fn serve(Accepted(door, stream, from, _place): Accepted, intake: Rc<Intake
 /// One accepted connection's surroundings.
 struct Client {
     intake: Rc<Intake>,
-    door: Arc<Door>,
+    listener: Arc<Listener>,
     from: SocketAddr,
 }
 
 impl Client {
-    fn closed(&self, closure: crate::observe::metrics::Closure, cause: &str) {
-        self.door.closed(closure, self.from, cause);
+    fn closed(&self, closure: crate::metrics::Closure, cause: &str) {
+        self.listener.closed(closure, self.from, cause);
     }
 }

@@ -16,10 +16,10 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::intake::{Intake, Patience, Ticket, Verdict};
-use crate::backoff::Backoff;
 use crate::config::{SinkKind, Type};
-use crate::pipeline::Via;
-use crate::sink::nats::{self, Stream};
+use crate::net::backoff::Backoff;
+use crate::net::nats::{self, Stream};
+use crate::reading::Via;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 const MOST_MESSAGES: usize = 1024;
@@ -43,7 +43,9 @@ impl NatsSource {
         let names = [source.stream.as_deref(), source.subject.as_deref()];
         let files = [source.credentials_file.as_deref(), source.ca_file.as_deref()];
         let stream = Stream::new(&of.name, &source.url.read()?, names, files)?;
-        if of.sink.kind == SinkKind::Nats && nats::Nats::new(of)?.stream.is_same_subject(&stream) {
+        if of.sink.kind == SinkKind::Nats
+            && Stream::of_sink(&of.name, &of.sink)?.is_same_subject(&stream)
+        {
             return Err("the sink publishes to the same subject; give one another `subject`".into());
         }
         let consumer = source.consumer.clone().unwrap_or_else(|| format!("tandemd-{}", of.name));
@@ -71,8 +73,8 @@ impl NatsSource {
         }
     }
 
-    async fn subscribe(&self) -> anyhow::Result<(PullConsumer, async_nats::Client)> {
-        let client = self.stream.connect(TIMEOUT).await?;
+    async fn subscribe(&self) -> anyhow::Result<(PullConsumer, jetstream::Context)> {
+        let context = jetstream::new(self.stream.connect(TIMEOUT).await?);
         let config = pull::Config {
             durable_name: Some(self.consumer.clone()),
             filter_subject: self.stream.subject.clone(),
@@ -82,8 +84,8 @@ impl NatsSource {
             max_ack_pending: -1,
             ..pull::Config::default()
         };
-        let stream = jetstream::new(client.clone()).get_stream(&self.stream.name).await?;
-        Ok((stream.get_or_create_consumer(&self.consumer, config).await?, client))
+        let stream = context.get_stream(&self.stream.name).await?;
+        Ok((stream.get_or_create_consumer(&self.consumer, config).await?, context))
     }
 
     /// Returns `Ok` only at shutdown.
@@ -94,8 +96,8 @@ impl NatsSource {
         in_hand: &Rc<InHand>,
         up: &IntGauge,
     ) -> anyhow::Result<()> {
-        let (consumer, client) = timeout(2 * TIMEOUT, self.subscribe()).await??;
-        let (context, address) = (jetstream::new(client.clone()), client.new_inbox());
+        let (consumer, context) = timeout(2 * TIMEOUT, self.subscribe()).await??;
+        let (client, address) = (context.client(), context.client().new_inbox());
         let mut inbox = client.subscribe(address.clone()).await?;
         let path = &intake.shared.pipeline.types()[type_index];
         // The mean readings a message, by which room is turned into a number of messages.
@@ -104,7 +106,10 @@ impl NatsSource {
             // Two batches a thread keep the pool busy, and leave the rest to other daemons.
             let most = 2 * path.completion().threads() * path.config().batch.max_readings as usize;
             let room = most.saturating_sub(in_hand.readings.get());
-            if room == 0 || path.sink_failure().is_some() || path.gate().lack_of_room().is_some() {
+            if room == 0
+                || path.sink_failure().is_some()
+                || path.admission().lack_of_room().is_some()
+            {
                 let _ = timeout(Duration::from_millis(100), in_hand.fell.notified()).await;
                 continue;
             }
@@ -165,7 +170,7 @@ fn unfilled(status: &async_nats::Message) -> anyhow::Result<usize> {
 async fn acknowledge(
     acker: jetstream::message::Acker,
     mut ticket: Ticket,
-    mut delivered: tokio::sync::watch::Receiver<crate::journal::Position>,
+    mut delivered: tokio::sync::watch::Receiver<crate::store::journal::Position>,
     ack_wait: Duration,
 ) {
     if let Verdict::Refused(_) = ticket.settled().await {

@@ -4,8 +4,9 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use super::intake::{Intake, Patience, Verdict};
-use crate::dead_letters::{DeadLetters, Selection};
-use crate::pipeline::{Message, Via};
+use crate::pipeline::Message;
+use crate::reading::Via;
+use crate::store::dead_letters::{DeadLetters, Selection};
 
 /// It has a thread to itself, since it waits for SQLite.
 pub(super) async fn run(intake: &Rc<Intake>, letters: &DeadLetters) {

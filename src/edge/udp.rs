@@ -11,14 +11,18 @@ use socket2::Socket;
 use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
 
-use super::Door;
+use super::Listener;
 use super::intake::{Intake, Patience, Ticket, Verdict};
 use super::lines::Route;
 
-pub(super) async fn serve(socket: Socket, door: &Door, intake: &Rc<Intake>) -> io::Result<()> {
+pub(super) async fn serve(
+    socket: Socket,
+    listener: &Listener,
+    intake: &Rc<Intake>,
+) -> io::Result<()> {
     let inode = rustix::fs::fstat(&socket)?.st_ino.to_string();
     let socket = UdpSocket::from_std(socket.into())?;
-    let (route, shared) = (Route::new(intake, door), &intake.shared);
+    let (route, shared) = (Route::new(intake, listener), &intake.shared);
     let unseen = RefCell::new(false);
     let mut tickets = VecDeque::<Ticket>::new();
     let receiving = std::future::poll_fn(|context| {
@@ -30,7 +34,7 @@ pub(super) async fn serve(socket: Socket, door: &Door, intake: &Rc<Intake>) -> i
             if shared.budget.is_spent()
                 || datagram.len() > shared.config.limits.message_size.bytes()
             {
-                door.metrics.dropped.inc();
+                listener.metrics.dropped.inc();
             } else if received.is_ok() {
                 intake.tick();
                 // The decoders split it into lines, so its readings stand or fall together.
@@ -40,7 +44,7 @@ pub(super) async fn serve(socket: Socket, door: &Door, intake: &Rc<Intake>) -> i
         }
         while let Some(ticket) = tickets.pop_front_if(|ticket| ticket.poll(context).is_ready()) {
             if let Verdict::Refused(_) = ticket.verdict() {
-                door.metrics.dropped.inc();
+                listener.metrics.dropped.inc();
             }
         }
         Poll::Pending
@@ -50,7 +54,8 @@ pub(super) async fn serve(socket: Socket, door: &Door, intake: &Rc<Intake>) -> i
         loop {
             tokio::time::sleep(Duration::from_secs(1)).await;
             if let Some(drops) = unseen.take().then(|| kernel_drops(&inode)).flatten() {
-                door.metrics
+                listener
+                    .metrics
                     .dropped
                     .inc_by(drops.saturating_sub(std::mem::replace(&mut counted, drops)));
             }

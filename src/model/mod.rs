@@ -18,12 +18,10 @@ pub(crate) mod budget;
 mod diffusion;
 mod exact;
 mod optimizer;
-#[doc(hidden)]
-pub mod planning;
-mod queue;
+pub(crate) mod queue;
 pub(crate) mod search;
-mod series;
-mod solution;
+pub(crate) mod series;
+pub(crate) mod solution;
 mod station;
 mod tandem;
 mod transient;

@@ -26,7 +26,7 @@ impl ModelError {
     }
 }
 
-pub(super) fn check(name: &str, value: f64, range: RangeInclusive<f64>) -> Result<(), ModelError> {
+pub(crate) fn check(name: &str, value: f64, range: RangeInclusive<f64>) -> Result<(), ModelError> {
     if range.contains(&value) {
         return Ok(());
     }

@@ -8,7 +8,7 @@ pub(super) fn log_add(a: f64, b: f64) -> f64 {
 
 /// The weights e^(j · `log_ratio`) for j from 0 to `terms` − 1.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct Geometric {
+pub(crate) struct Geometric {
     pub log_ratio: f64,
     pub terms: f64,
 }

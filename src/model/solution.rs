@@ -28,7 +28,7 @@ pub struct Solution {
 }
 
 impl Solution {
-    pub(super) fn new(
+    pub(crate) fn new(
         queue: &Queue,
         accepted: f64,
         overflow: f64,
@@ -158,7 +158,7 @@ fn invert(tail: impl Fn(f64) -> f64, share: f64, guess: f64) -> f64 {
 
 /// With `probability`, a job finds j others `ahead` and waits for j + 1 departures at `rate`.
 #[derive(Debug, Clone, Copy, PartialEq)]
-pub(super) struct Wait {
+pub(crate) struct Wait {
     pub probability: f64,
     pub ahead: Geometric,
     pub rate: f64,

@@ -136,7 +136,7 @@ impl Station {
         self.max_threads.min(MAX_THREADS)
     }
 
-    pub(super) fn queue_at(&self, arrival_rate: f64, threads: usize) -> Queue {
+    pub(crate) fn queue_at(&self, arrival_rate: f64, threads: usize) -> Queue {
         let slowdown = 1.0 + self.serial_share * (threads as f64 - 1.0);
         Queue::clamped(arrival_rate, self.service_rate / slowdown, threads, self.queue)
             .varied(self.arrival_variability, self.service_variability)

@@ -144,11 +144,11 @@ impl Tandem {
         Ok(self.plan(1.0, sizes, limits))
     }
 
-    pub(super) fn pools(&self) -> usize {
+    pub(crate) fn pools(&self) -> usize {
         2 * self.types.len() + 1
     }
 
-    pub(super) fn station(&self, pool: usize) -> &Station {
+    pub(crate) fn station(&self, pool: usize) -> &Station {
         match Stage::of(pool, self.types.len()) {
             (Stage::Handler, Some(owner)) => &self.types[owner].handlers,
             (_, Some(owner)) => &self.types[owner].completion,
@@ -157,14 +157,14 @@ impl Tandem {
     }
 
     /// What the latency target leaves for the pool's own response time.
-    pub(super) fn latency(&self, pool: usize) -> Option<f64> {
+    pub(crate) fn latency(&self, pool: usize) -> Option<f64> {
         let load = &self.types[pool.checked_sub(self.types.len() + 1)?];
         Some(load.latency_target?.saturating_sub(load.batch_delay).as_secs_f64())
     }
 
     /// Carries `scale` times the load downstream. `size` picks each pool's threads from its index
     /// and its arrival rate.
-    pub(super) fn flow(
+    pub(crate) fn flow(
         &self,
         scale: f64,
         limits: &Constraints,

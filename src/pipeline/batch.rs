@@ -4,7 +4,7 @@ use std::io;
 use std::time::Instant;
 
 use crate::config;
-use crate::journal::{Position, Reader, Record};
+use crate::store::journal::{Position, Reader, Record};
 
 /// Wide readings close a batch before its count does.
 const MOST_BYTES: usize = 1 << 20;

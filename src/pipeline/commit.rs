@@ -7,15 +7,15 @@ use crossbeam_channel::{Receiver, Sender, bounded};
 use parking_lot::{Condvar, Mutex};
 use tokio::sync::oneshot;
 
+use super::admission::Room;
 use super::demux::Event;
+use super::dispatcher::Dispatcher;
 use super::duplicates::{Fingerprint, Window};
-use super::feed::Feed;
-use super::gate::Room;
-use super::{Lane, Outcome, Refusal, Rejected, Stored};
-use crate::dead_letters::Letter;
-use crate::journal::{Identity, Position, Record, Writer};
+use super::{JobResult, Refusal, Rejected, Stored, TypeState};
 use crate::pool::Pool;
-use crate::reading::Block;
+use crate::reading::{Block, Identity};
+use crate::store::dead_letters::Letter;
+use crate::store::journal::{Position, Record, Writer};
 
 const MOST_APPENDS: usize = 1024;
 /// Decoded readings can be many times their payloads' size, so they have a bound of their own.
@@ -28,7 +28,7 @@ pub(super) struct Append {
     pub pieces: Vec<Piece>,
     pub letters: Vec<Letter>,
     pub rejected: Vec<Rejected>,
-    reply: oneshot::Sender<Outcome>,
+    reply: oneshot::Sender<JobResult>,
 }
 
 /// A record to be.
@@ -40,7 +40,7 @@ pub(super) struct Piece {
 }
 
 impl Append {
-    pub fn new(reply: oneshot::Sender<Outcome>) -> Self {
+    pub fn new(reply: oneshot::Sender<JobResult>) -> Self {
         Self { pieces: Vec::new(), letters: Vec::new(), rejected: Vec::new(), reply }
     }
 
@@ -80,11 +80,11 @@ impl Appends {
 }
 
 pub(super) struct Committer {
-    pub lane: Arc<Lane>,
+    pub state: Arc<TypeState>,
     pub writer: Writer,
     pub window: Option<Window>,
     pub room: Arc<Room>,
-    pub feed: Arc<Feed>,
+    pub dispatcher: Arc<Dispatcher>,
     pub demux: Arc<Pool<Event>>,
 }
 
@@ -112,13 +112,13 @@ impl Committer {
         let lack = self.writer.check_room().err();
         if lack.is_some() {
             // The writer has moved on from its last segment, which may now be removed.
-            self.feed.release_soon();
+            self.dispatcher.release_soon();
         }
         self.set_room(lack.as_deref());
     }
 
     fn set_room(&self, lack: Option<&str>) {
-        let name = &self.lane.config.name;
+        let name = &self.state.config.name;
         match (self.room.set(lack), lack) {
             (false, _) => {}
             (true, Some(cause)) => {
@@ -149,7 +149,7 @@ impl Committer {
         }
         let committed = self.writer.commit(&mut records);
         self.window.iter_mut().for_each(|window| window.settle(committed.is_ok()));
-        let metrics = &self.lane.metrics;
+        let metrics = &self.state.metrics;
         if let Err(error) = committed {
             metrics.journal_errors.inc();
             self.set_room(Some(&format!("the journal cannot be written: {error}")));
@@ -164,10 +164,10 @@ impl Committer {
             .acknowledged
             .inc_by(records.iter().map(|record| u64::from(record.block.count)).sum());
         let letters = group.iter().flat_map(|append| &append.letters);
-        let unkept = self.lane.keep(letters.collect()).err().map(|_| Refusal::Failed);
-        let end = self.feed.committed(records);
+        let unkept = self.state.keep(letters.collect()).err().map(|_| Refusal::Failed);
+        let end = self.dispatcher.committed(records);
 
-        let mut event = Event::new(&self.feed);
+        let mut event = Event::new(&self.dispatcher);
         for (append, records) in group.drain(..).zip(counts) {
             if unkept.is_none() {
                 metrics.rejected.inc_by(append.rejected.len() as u64);
@@ -178,8 +178,8 @@ impl Committer {
                 append.reply,
                 Stored { end, rejected: append.rejected, unkept: unkept.clone() },
             ));
-            if self.lane.config.batch.is_off() {
-                self.post(std::mem::replace(&mut event, Event::new(&self.feed)));
+            if self.state.config.batch.is_off() {
+                self.post(std::mem::replace(&mut event, Event::new(&self.dispatcher)));
             }
         }
         if !event.replies.is_empty() {

@@ -5,20 +5,21 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::batch::Batch;
-use super::feed::Feed;
-use super::{Envelope, Lane, Message, Via};
-use crate::backoff::Backoff;
-use crate::dead_letters::Letter;
+use super::dispatcher::Dispatcher;
+use super::{Message, TypeState};
+use crate::net::backoff::Backoff;
 use crate::pool::JobContext;
 use crate::reading::time;
+use crate::reading::{Envelope, Via};
 use crate::sink::{Run, Sink, SinkError, Writer};
+use crate::store::dead_letters::Letter;
 
 /// Short, so that delivery is back at full rate soon after the sink is.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 pub(super) struct Completion {
-    pub lane: Arc<Lane>,
-    pub feed: Arc<Feed>,
+    pub state: Arc<TypeState>,
+    pub dispatcher: Arc<Dispatcher>,
     pub sink: Arc<dyn Sink>,
     pub writer: Option<Box<dyn Writer>>,
 }
@@ -29,7 +30,7 @@ struct Stopping;
 impl Completion {
     pub fn deliver(&mut self, batch: &Batch, context: &mut JobContext) {
         if self.try_deliver(batch, context).is_ok() {
-            self.feed.finished(batch);
+            self.dispatcher.finished(batch);
         }
     }
 
@@ -38,10 +39,10 @@ impl Completion {
         let mut letters = Vec::new();
         self.isolate(&runs, &mut letters, context)?;
         let mut backoff = Backoff::up_to(LONGEST_WAIT);
-        while self.lane.keep(letters.iter().collect()).is_err() {
+        while self.state.keep(letters.iter().collect()).is_err() {
             self.pause(backoff.next_wait(), context)?;
         }
-        let metrics = &self.lane.metrics;
+        let metrics = &self.state.metrics;
         metrics.dead_lettered.inc_by(letters.len() as u64);
         metrics.delivered.inc_by(u64::from(batch.readings).saturating_sub(letters.len() as u64));
         metrics.delivery_seconds.observe(batch.acknowledged.elapsed().as_secs_f64());
@@ -58,7 +59,7 @@ impl Completion {
         let Some(cause) = self.write(runs, context)? else { return Ok(()) };
         match runs {
             [run] if run.count <= 1 => {
-                let name = &self.lane.config.name;
+                let name = &self.state.config.name;
                 tracing::warn!(
                     r#type = name,
                     cause,
@@ -90,22 +91,22 @@ impl Completion {
     ) -> Result<Option<String>, Stopping> {
         let mut backoff = Backoff::up_to(LONGEST_WAIT);
         loop {
-            if self.lane.is_stopping() {
+            if self.state.is_stopping() {
                 return Err(Stopping);
             }
             let never = match self.attempt(runs, context) {
                 Ok(()) => None,
                 Err(SinkError::Never { cause }) => {
-                    self.lane.metrics.sink_refusals.inc();
+                    self.state.metrics.sink_refusals.inc();
                     Some(cause)
                 }
                 Err(SinkError::Retry { cause, after }) => {
-                    self.lane.sink_failed(cause);
+                    self.state.sink_failed(cause);
                     self.pause(backoff.next_wait() + after.unwrap_or_default(), context)?;
                     continue;
                 }
             };
-            self.lane.sink_answered();
+            self.state.sink_answered();
             return Ok(never);
         }
     }
@@ -123,7 +124,7 @@ impl Completion {
                 writer
             }
         };
-        self.lane.config.completion.inject_delay.inspect(|delay| delay.sleep());
+        self.state.config.completion.inject_delay.inspect(|delay| delay.sleep());
         let written = catch_unwind(AssertUnwindSafe(|| writer.write(runs)));
         let written =
             written.map_err(|_| SinkError::never("the sink panicked; this is a bug in tandemd"))?;
@@ -135,7 +136,7 @@ impl Completion {
 
     fn pause(&self, wait: Duration, context: &mut JobContext) -> Result<(), Stopping> {
         context.failed_attempt();
-        if self.lane.stops_before(Instant::now() + wait) {
+        if self.state.stops_before(Instant::now() + wait) {
             return Err(Stopping);
         }
         context.restart_clock();

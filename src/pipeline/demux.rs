@@ -4,20 +4,20 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use super::feed::Feed;
-use super::{Outcome, Stored};
+use super::dispatcher::Dispatcher;
+use super::{JobResult, Stored};
 
 /// Says that some appends are durable.
 pub(super) struct Event {
-    feed: Arc<Feed>,
+    dispatcher: Arc<Dispatcher>,
     /// How many records they made.
     pub records: usize,
-    pub replies: Vec<(oneshot::Sender<Outcome>, Stored)>,
+    pub replies: Vec<(oneshot::Sender<JobResult>, Stored)>,
 }
 
 impl Event {
-    pub fn new(feed: &Arc<Feed>) -> Self {
-        Self { feed: Arc::clone(feed), records: 0, replies: Vec::new() }
+    pub fn new(dispatcher: &Arc<Dispatcher>) -> Self {
+        Self { dispatcher: Arc::clone(dispatcher), records: 0, replies: Vec::new() }
     }
 
     pub fn dispatch(self) {
@@ -25,6 +25,6 @@ impl Event {
             // A sender that has left is not told; its readings are delivered all the same.
             let _ = reply.send(Ok(stored));
         }
-        self.feed.gather(self.records);
+        self.dispatcher.gather(self.records);
     }
 }

@@ -94,7 +94,8 @@ mod tests {
     use std::time::Duration;
 
     use super::*;
-    use crate::decode::{Decoder, Format, Options, Payload};
+    use crate::config::Format;
+    use crate::decode::{Decoder, Options, Payload};
 
     fn dropped(window: &mut Window, lines: &str, now: Instant) -> u32 {
         let mut block = Block::default();

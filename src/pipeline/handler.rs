@@ -6,10 +6,9 @@ use std::sync::Arc;
 
 use super::commit::{Append, Appends, Piece};
 use super::duplicates::fingerprint;
-use super::{Fault, Job, Lane, Message, Rejected, Via};
+use super::{Fault, Job, Message, Rejected, TypeState};
 use crate::decode::{self, Decoder, Payload, Report};
-use crate::journal::Identity;
-use crate::reading::Block;
+use crate::reading::{Block, Identity, Via};
 
 /// Keeps a record within one NATS message.
 const MOST_RECORD_BYTES: usize = 512 << 10;
@@ -18,7 +17,7 @@ const MOST_RECORD_BYTES: usize = 512 << 10;
 pub type Decode = fn(&mut Decoder, Payload<'_>, &mut Block) -> Report;
 
 pub(super) struct Handler {
-    pub lane: Arc<Lane>,
+    pub state: Arc<TypeState>,
     pub options: Arc<decode::Options>,
     pub decoder: Decoder,
     pub decode: Decode,
@@ -27,7 +26,7 @@ pub(super) struct Handler {
 
 impl Handler {
     pub fn handle(&mut self, Job { messages, reply }: Job) {
-        let lane = Arc::clone(&self.lane);
+        let state = Arc::clone(&self.state);
         let mut append = Append::new(reply);
         let mut block = Block { bytes: Vec::with_capacity(messages.bytes()), count: 0 };
         let (mut tags, mut tagged) = (Vec::new(), None);
@@ -35,7 +34,7 @@ impl Handler {
             let topic = (message.envelope.via == Via::Topic).then_some(message.address);
             if topic != tagged {
                 tags.clear();
-                tags.extend(topic.into_iter().flat_map(|topic| lane.config.topic_tags(topic)));
+                tags.extend(topic.into_iter().flat_map(|topic| state.config.topic_tags(topic)));
                 tagged = topic;
             }
             let report = match message.envelope.via {
@@ -43,18 +42,18 @@ impl Handler {
                 _ => self.decode(message, &tags, &mut block),
             };
             for (note, count) in report.notes() {
-                lane.metrics.note(note, count, message.address);
+                state.metrics.note(note, count, message.address);
             }
             if let Some(mut rejection) = report.rejection {
                 let cause = rejection.to_string();
                 tracing::warn!(
-                    r#type = lane.config.name,
+                    r#type = state.config.name,
                     from = message.address,
                     cause,
                     "a payload was rejected"
                 );
                 let mut letter = message.letter(
-                    &lane.config.name,
+                    &state.config.name,
                     cause.clone(),
                     take(&mut rejection.remainder),
                 );
@@ -114,10 +113,10 @@ impl Handler {
 
     /// Cuts a block into records that each fit a batch.
     fn cut(&self, mut block: Block, mut identity: Option<Identity>, append: &mut Append) {
-        let batch = self.lane.config.batch;
+        let batch = self.state.config.batch;
         let most = if batch.is_off() { u32::MAX } else { batch.max_readings };
         // Readings with an identity have been through a window already.
-        let windowed = self.lane.config.duplicates.is_some() && identity.is_none();
+        let windowed = self.state.config.duplicates.is_some() && identity.is_none();
         let mut add = |block: Block| {
             let fingerprints =
                 if windowed { block.readings().map(fingerprint).collect() } else { Vec::new() };

@@ -5,10 +5,9 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use crate::dead_letters::Letter;
-use crate::decode::Framing;
-use crate::journal::{Identity, Position};
-use crate::reading::Nanos;
+use crate::reading::Envelope;
+use crate::store::dead_letters::Letter;
+use crate::store::journal::Position;
 
 /// Messages of one type, end to end in one buffer.
 #[derive(Debug, Default)]
@@ -105,42 +104,14 @@ impl Message<'_> {
     }
 }
 
-#[derive(Debug, Clone, Copy)]
-pub struct Envelope {
-    pub via: Via,
-    pub arrival: Nanos,
-    pub framing: Framing,
-}
-
-/// What a message's address is.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Via {
-    Topic,
-    Database,
-    Type,
-    /// A type, and the payload is a block of readings that have been decoded before.
-    Readings(Identity),
-}
-
-impl Via {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Topic => "topic",
-            Self::Database => "database",
-            Self::Type => "type",
-            Self::Readings(_) => "readings",
-        }
-    }
-}
-
 /// One job of stage 1. If it is dropped, its sender hears of a failure.
 #[derive(Debug)]
 pub struct Job {
     pub messages: Messages,
-    pub reply: oneshot::Sender<Outcome>,
+    pub reply: oneshot::Sender<JobResult>,
 }
 
-pub type Outcome = Result<Stored, Refusal>;
+pub type JobResult = Result<Stored, Refusal>;
 
 /// The job is on disk: its readings in the journal, and the rest in the dead letters.
 #[derive(Debug, Default)]

@@ -1,21 +1,21 @@
 //! The three stages and the journals between them, from a job to the sink.
 //!
 //! ```text
-//! gate ─▶ handler ─▶ commit ─▶ demux ─▶ feed ─▶ completion
-//!          pool      thread    pool    thread     pool
+//! admission ─▶ handler ─▶ commit ─▶ demux ─▶ dispatcher ─▶ completion
+//!               pool      thread    pool       thread        pool
 //! ```
 
+mod admission;
 mod batch;
 mod commit;
 mod completion;
 mod demux;
+mod dispatcher;
 mod duplicates;
-mod feed;
-mod gate;
 mod handler;
 mod job;
-mod lane;
 mod start;
+mod type_state;
 mod unmatched;
 
 use std::sync::Arc;
@@ -25,33 +25,31 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-pub use gate::Gate;
-pub use job::{
-    Capacity, Envelope, Fault, Job, Message, Messages, Outcome, Refusal, Rejected, Stored, Via,
-};
+pub use admission::Admission;
+pub use job::{Capacity, Fault, Job, JobResult, Message, Messages, Refusal, Rejected, Stored};
 pub use start::Parts;
 
 use crate::config::Type;
-use crate::journal::{Journal, Position};
-use crate::observe::metrics::TypeMetrics;
+use crate::metrics::TypeMetrics;
 use crate::pool::{Pool, PoolHandle};
-use feed::Feed;
-use lane::Lane;
+use crate::store::journal::{Journal, Position};
+use dispatcher::Dispatcher;
+use type_state::TypeState;
 
 /// Kept from the deadline for the batches in hand and the last checkpoint.
 const LAST_STEPS: Duration = Duration::from_millis(500);
 
 pub struct Pipeline {
     types: Vec<TypePath>,
-    unmatched: Gate,
+    unmatched: Admission,
     demux: Arc<Pool<demux::Event>>,
 }
 
 /// One type's way through the pipeline.
 pub struct TypePath {
-    lane: Arc<Lane>,
-    gate: Gate,
-    feed: Arc<Feed>,
+    state: Arc<TypeState>,
+    admission: Admission,
+    dispatcher: Arc<Dispatcher>,
     committer: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -61,9 +59,9 @@ impl Pipeline {
         &self.types
     }
 
-    /// The gate of a type, or of what matches none.
-    pub fn gate(&self, type_index: Option<usize>) -> &Gate {
-        type_index.map_or(&self.unmatched, |index| &self.types[index].gate)
+    /// The admission of a type, or of what matches none.
+    pub fn admission(&self, type_index: Option<usize>) -> &Admission {
+        type_index.map_or(&self.unmatched, |index| &self.types[index].admission)
     }
 
     pub fn demux(&self) -> PoolHandle {
@@ -79,14 +77,14 @@ impl Pipeline {
         };
         let drained_by =
             deadline - LAST_STEPS.min(deadline.saturating_duration_since(Instant::now()) / 4);
-        for gate in self.types.iter().map(|path| &path.gate).chain([&self.unmatched]) {
-            gate.pool.shutdown(drained_by);
+        for admission in self.types.iter().map(|path| &path.admission).chain([&self.unmatched]) {
+            admission.pool.shutdown(drained_by);
         }
         for committer in self.types.iter().filter_map(|path| path.committer.lock().take()) {
             wait_until(drained_by, &|| committer.is_finished());
         }
         self.demux.shutdown(drained_by);
-        self.types.iter().for_each(|path| path.feed.flush());
+        self.types.iter().for_each(|path| path.dispatcher.flush());
         // A sink that has been failing for a while is not worth the wait.
         let is_down = |path: &TypePath| {
             path.sink_failure().is_some_and(|(_, since)| since.elapsed() > Duration::from_secs(1))
@@ -95,12 +93,12 @@ impl Pipeline {
             self.types.iter().all(|path| path.backlog() == 0 || is_down(path))
         });
         for path in &self.types {
-            path.lane.stop();
-            path.feed.stop();
+            path.state.stop();
+            path.dispatcher.stop();
         }
         for path in &self.types {
-            path.feed.pool().shutdown(deadline);
-            path.feed.checkpoint();
+            path.dispatcher.pool().shutdown(deadline);
+            path.dispatcher.checkpoint();
         }
         self.types.iter().map(TypePath::backlog).sum()
     }
@@ -108,47 +106,47 @@ impl Pipeline {
 
 impl TypePath {
     pub fn config(&self) -> &Type {
-        &self.lane.config
+        &self.state.config
     }
 
     pub fn metrics(&self) -> &TypeMetrics {
-        &self.lane.metrics
+        &self.state.metrics
     }
 
-    pub fn gate(&self) -> &Gate {
-        &self.gate
+    pub fn admission(&self) -> &Admission {
+        &self.admission
     }
 
     pub fn journal(&self) -> &Journal {
-        &self.feed.journal
+        &self.dispatcher.journal
     }
 
     pub fn handlers(&self) -> PoolHandle {
-        self.gate.pool.handle()
+        self.admission.pool.handle()
     }
 
     pub fn completion(&self) -> PoolHandle {
-        self.feed.pool().handle()
+        self.dispatcher.pool().handle()
     }
 
     /// Readings acknowledged and not yet delivered.
     pub fn backlog(&self) -> u64 {
-        self.feed.backlog()
+        self.dispatcher.backlog()
     }
 
     /// Tells how many batches wait in the journal for room in the completion pool.
     pub fn backlog_jobs(&self) -> impl Fn() -> f64 + Send + Sync + 'static {
-        let feed = Arc::clone(&self.feed);
-        move || feed.backlog_jobs()
+        let dispatcher = Arc::clone(&self.dispatcher);
+        move || dispatcher.backlog_jobs()
     }
 
     /// Why the sink is failing, and since when.
     pub fn sink_failure(&self) -> Option<(String, Instant)> {
-        self.lane.failure()
+        self.state.failure()
     }
 
     /// Follows the position before which everything is delivered.
     pub fn delivered(&self) -> watch::Receiver<Position> {
-        self.feed.delivered.subscribe()
+        self.dispatcher.delivered.subscribe()
     }
 }

@@ -9,24 +9,24 @@ use parking_lot::Mutex;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
 
+use super::admission::Room;
 use super::commit::{self, Committer};
 use super::completion::Completion;
 use super::demux::Event;
+use super::dispatcher::Dispatcher;
 use super::duplicates::Window;
-use super::feed::Feed;
-use super::gate::Room;
 use super::handler::{Decode, Handler};
-use super::lane::{Lane, Letters};
-use super::{Gate, Job, Pipeline, TypePath, unmatched};
+use super::type_state::{Letters, TypeState};
+use super::{Admission, Job, Pipeline, TypePath, unmatched};
 use crate::config::{Config, PoolConfig, Type};
-use crate::dead_letters::DeadLetters;
-use crate::decode::Decoder;
-use crate::journal::storage::{Folder, Storage};
-use crate::journal::{self, Quota, Writer};
+use crate::decode::{Decoder, Options};
+use crate::metrics::Metrics;
 use crate::model::Stage;
-use crate::observe::metrics::Metrics;
 use crate::pool::{Builder, JobContext, Pool};
 use crate::sink::{self, Sink};
+use crate::store::dead_letters::DeadLetters;
+use crate::store::journal::storage::{Folder, Storage};
+use crate::store::journal::{self, Quota, Writer};
 
 /// What a type's path is built from. Tests replace these to inject faults.
 pub struct Parts {
@@ -66,11 +66,11 @@ impl Pipeline {
         let demux = Arc::new(demux?);
         let mut types = Vec::new();
         for of in config.types.iter() {
-            let lane = Arc::new(Lane::new(of.clone(), metrics, letters.clone()));
-            types.push(start_type(config, lane, parts(of)?, &demux)?);
+            let state = Arc::new(TypeState::new(of.clone(), metrics, letters.clone()));
+            types.push(start_type(config, state, parts(of)?, &demux)?);
         }
         let count = metrics.unmatched.clone();
-        let unmatched = gate(Pool::builder("unmatched"), Arc::default(), move || {
+        let unmatched = admission(Pool::builder("unmatched"), Arc::default(), move || {
             let (letters, count) = (letters.clone(), count.clone());
             move |job, _: &mut JobContext| unmatched::keep(job, &letters, &count)
         })?;
@@ -80,12 +80,12 @@ impl Pipeline {
 
 fn start_type(
     config: &Config,
-    lane: Arc<Lane>,
+    state: Arc<TypeState>,
     parts: Parts,
     demux: &Arc<Pool<Event>>,
 ) -> anyhow::Result<TypePath> {
     let Parts { storage, sink, decode } = parts;
-    let of = &lane.config;
+    let of = &state.config;
     let (name, folder) = (&of.name, config.journals_dir().join(&of.name));
     let recovered = journal::recover(name, storage)
         .with_context(|| format!("cannot open the journal in {}", folder.display()))?;
@@ -107,52 +107,57 @@ fn start_type(
         return Err(error).with_context(|| format!("cannot write to {}", folder.display()));
     }
 
-    let feed = Arc::new(Feed::new(Arc::clone(&lane), recovered));
-    start_delivery(&lane, &feed, sink)?;
+    let dispatcher = Arc::new(Dispatcher::new(Arc::clone(&state), recovered));
+    start_delivery(&state, &dispatcher, sink)?;
 
     let room = Arc::<Room>::default();
     let (appends, inbox) = commit::queue();
     let mut committer = Committer {
-        lane: Arc::clone(&lane),
+        state: Arc::clone(&state),
         writer,
         window: of.duplicates.map(Window::new),
         room: Arc::clone(&room),
-        feed: Arc::clone(&feed),
+        dispatcher: Arc::clone(&dispatcher),
         demux: Arc::clone(demux),
     };
     committer.check_room();
     let committer = vital(format!("journal-{name}"), move || committer.run(inbox))?;
 
-    let (options, shared) = (Arc::new(of.decoding(&config.limits)), Arc::clone(&lane));
-    let gate =
-        gate(builder(&format!("h-{name}"), &of.handlers, Stage::Handler), room, move || {
-            let (lane, options, appends) =
+    let (options, shared) = (Arc::new(Options::of(of, &config.limits)), Arc::clone(&state));
+    let admission =
+        admission(builder(&format!("h-{name}"), &of.handlers, Stage::Handler), room, move || {
+            let (state, options, appends) =
                 (Arc::clone(&shared), Arc::clone(&options), appends.clone());
             let mut handler = Handler {
-                lane,
+                state,
                 decoder: Decoder::new(Arc::clone(&options)),
                 options,
                 decode,
                 appends,
             };
             move |job, _: &mut JobContext| {
-                handler.lane.config.handlers.inject_delay.inspect(|delay| delay.sleep());
+                handler.state.config.handlers.inject_delay.inspect(|delay| delay.sleep());
                 handler.handle(job);
             }
         })?;
-    Ok(TypePath { lane, gate, feed, committer: Mutex::new(Some(committer)) })
+    Ok(TypePath { state, admission, dispatcher, committer: Mutex::new(Some(committer)) })
 }
 
-fn start_delivery(lane: &Arc<Lane>, feed: &Arc<Feed>, sink: Arc<dyn Sink>) -> std::io::Result<()> {
-    let (name, [woken, fed, running]) = (&lane.config.name, [(); 3].map(|()| Arc::clone(feed)));
-    let pool = builder(&format!("c-{name}"), &lane.config.completion, Stage::Completion)
+fn start_delivery(
+    state: &Arc<TypeState>,
+    dispatcher: &Arc<Dispatcher>,
+    sink: Arc<dyn Sink>,
+) -> std::io::Result<()> {
+    let (name, [woken, fed, running]) =
+        (&state.config.name, [(); 3].map(|()| Arc::clone(dispatcher)));
+    let pool = builder(&format!("c-{name}"), &state.config.completion, Stage::Completion)
         .on_room(move || woken.notify());
-    let shared = Arc::clone(lane);
-    feed.attach(pool.spawn(move || {
-        let (lane, feed, sink) = (Arc::clone(&shared), Arc::clone(&fed), Arc::clone(&sink));
-        let mut completion = Completion { lane, feed, sink, writer: None };
+    let shared = Arc::clone(state);
+    dispatcher.attach(pool.spawn(move || {
+        let (state, dispatcher, sink) = (Arc::clone(&shared), Arc::clone(&fed), Arc::clone(&sink));
+        let mut completion = Completion { state, dispatcher, sink, writer: None };
         move |batch, context: &mut JobContext| {
-            completion.feed.started(&batch);
+            completion.dispatcher.started(&batch);
             completion.deliver(&batch, context);
         }
     })?);
@@ -169,13 +174,13 @@ fn builder<J: Send + 'static>(name: &str, pool: &PoolConfig, stage: Stage) -> Bu
     Pool::builder(name).threads(pool.least()).queue(pool.queue(stage))
 }
 
-fn gate<W: FnMut(Job, &mut JobContext)>(
+fn admission<W: FnMut(Job, &mut JobContext)>(
     pool: Builder<Job>,
     room: Arc<Room>,
     factory: impl Fn() -> W + Send + Sync + 'static,
-) -> std::io::Result<Gate> {
+) -> std::io::Result<Admission> {
     let rung = Arc::clone(&room);
-    Ok(Gate::new(pool.on_room(move || rung.freed.notify_waiters()).spawn(factory)?, room))
+    Ok(Admission::new(pool.on_room(move || rung.freed.notify_waiters()).spawn(factory)?, room))
 }
 
 /// Starts a thread that holds storage's invariants. If one breaks, the process ends, and the

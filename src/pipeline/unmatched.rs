@@ -1,8 +1,8 @@
 //! Keeps the messages that match no type.
 
-use super::lane::Letters;
+use super::type_state::Letters;
 use super::{Fault, Job, Refusal, Rejected, Stored};
-use crate::text::excerpt;
+use crate::reading::text::excerpt;
 
 pub(super) fn keep(
     Job { messages, reply }: Job,

@@ -6,6 +6,9 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::file::{self, Named};
+use super::models::bursts::{OnOffChain, Stream};
+use super::plot::{Figure, Panel, Series};
+use super::simulation::{self, Effort, Estimate};
 use super::table::{
     Quantity, SIMULATED, Table, counted, optional, paragraphs, simulation_note, time_unit,
 };
@@ -13,9 +16,6 @@ use super::{Options, Report, marks};
 use crate::config::file::{ConfigError, Source};
 use crate::config::units;
 use crate::model::MAX_THREADS;
-use crate::model::planning::bursts::{Link, Stream};
-use crate::model::planning::simulation::{self, Effort, Estimate};
-use crate::plot::{Figure, Panel, Series};
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -44,7 +44,7 @@ pub struct Answer {
     pub types: Vec<Type>,
     pub simulation: Option<Effort>,
     #[serde(skip)]
-    link: Link,
+    chain: OnOffChain,
 }
 
 #[derive(Debug, Clone, Serialize)]
@@ -82,13 +82,13 @@ pub fn answer(path: &Path, options: &Options) -> anyhow::Result<Answer> {
         mean_burst: table.mean_burst,
         service: table.service_rate * slot,
     });
-    let link = Link::new(streams.collect()).map_err(|error| file::locate(&source, error))?;
-    let solve = |index| plan.solve(index, &link, &source);
+    let chain = OnOffChain::new(streams.collect()).map_err(|error| file::locate(&source, error))?;
+    let solve = |index| plan.solve(index, &chain, &source);
     let mut types = (0..plan.types.0.len()).map(solve).collect::<Result<Vec<Type>, _>>()?;
 
     if let Some(effort) = options.simulation() {
         let servers: Vec<usize> = types.iter().map(|of| of.servers).collect();
-        let runs = simulation::bursts::run(link.streams(), &servers, effort)?;
+        let runs = simulation::bursts::run(chain.streams(), &servers, effort)?;
         for (of, run) in types.iter_mut().zip(runs) {
             of.simulated = run.map(|run| Backlog {
                 queue: run.found,
@@ -97,16 +97,21 @@ pub fn answer(path: &Path, options: &Options) -> anyhow::Result<Answer> {
             });
         }
     }
-    Ok(Answer { slot, types, simulation: options.simulation(), link })
+    Ok(Answer { slot, types, simulation: options.simulation(), chain })
 }
 
 impl File {
-    fn solve(&self, index: usize, link: &Link, source: &Source) -> Result<Type, ConfigError> {
-        let ((name, table), stream) = (&self.types.0[index], &link.streams()[index]);
+    fn solve(
+        &self,
+        index: usize,
+        chain: &OnOffChain,
+        source: &Source,
+    ) -> Result<Type, ConfigError> {
+        let ((name, table), stream) = (&self.types.0[index], &chain.streams()[index]);
         let slot = self.slot.as_secs_f64();
         let delay_target = table.delay_target.or(self.delay_target).map(|time| time.as_secs_f64());
         let needed = |target: f64| {
-            link.servers_for(index, target / slot).ok_or_else(|| {
+            chain.servers_for(index, target / slot).ok_or_else(|| {
                 let message = format!(
                     "{MAX_THREADS} servers do not reach the delay_target of {}, and no job stays \
                      less than a slot; raise the target",
@@ -119,7 +124,7 @@ impl File {
         let servers = table.servers.or(servers_needed).ok_or_else(|| {
             source.error(&["types", name], "give its servers, or a delay_target to find them for")
         })?;
-        let solved = link.solve(index, servers).map_err(|error| file::locate(source, error))?;
+        let solved = chain.solve(index, servers).map_err(|error| file::locate(source, error))?;
         let (delay, p99) = (solved.delay * slot, solved.delay_quantile(0.99) * slot);
         Ok(Type {
             r#type: name.clone(),
@@ -138,7 +143,7 @@ impl File {
 
 impl Answer {
     fn headline(&self) -> String {
-        let busy: f64 = self.link.streams().iter().map(|stream| stream.load).sum();
+        let busy: f64 = self.chain.streams().iter().map(|stream| stream.load).sum();
         let types = counted(self.types.len(), "type");
         format!("Bursts of {types} fill {} of the slots of {}", busy.percent(), self.slot.time())
     }
@@ -147,19 +152,20 @@ impl Answer {
     fn by_servers(&self, index: usize) -> impl Iterator<Item = (f64, f64)> {
         let of = &self.types[index];
         let (least, most) =
-            (self.link.stable_from(index), 2 * of.servers_needed.unwrap_or(0).max(of.servers));
+            (self.chain.stable_from(index), 2 * of.servers_needed.unwrap_or(0).max(of.servers));
         (least..=most).step_by(1 + most / 200).filter_map(move |servers| {
-            Some((servers as f64, self.link.solve(index, servers).ok()?.delay))
+            Some((servers as f64, self.chain.solve(index, servers).ok()?.delay))
         })
     }
 
     /// The mean delay in slots, as one type's bursts grow to four times their length.
     fn by_burst(&self, index: usize) -> impl Iterator<Item = (f64, f64)> {
         (0..=40).filter_map(move |nth| {
-            let mut streams = self.link.streams().to_vec();
+            let mut streams = self.chain.streams().to_vec();
             let burst = 1.0 + (4.0 * streams[index].mean_burst - 1.0) * f64::from(nth) / 40.0;
             streams[index].mean_burst = burst;
-            let solved = Link::new(streams).ok()?.solve(index, self.types[index].servers).ok()?;
+            let solved =
+                OnOffChain::new(streams).ok()?.solve(index, self.types[index].servers).ok()?;
             Some((burst, solved.delay))
         })
     }
@@ -175,7 +181,7 @@ impl Report for Answer {
         let found = ["queue", "mean delay", "p99", "target", "servers needed"];
         let mut table = Table::new(given.into_iter().chain(found));
         let mut notes = Vec::new();
-        for (index, (of, stream)) in self.types.iter().zip(self.link.streams()).enumerate() {
+        for (index, (of, stream)) in self.types.iter().zip(self.chain.streams()).enumerate() {
             let (rate, burst) = (of.arrival_rate.number(), of.mean_burst.number());
             let given = [rate, burst, of.servers.to_string(), of.utilization.percent()];
             let needed = optional(of.servers_needed, |servers| servers.to_string());
@@ -185,7 +191,7 @@ impl Report for Answer {
                 table.row(SIMULATED, vec![String::new(); 4].into_iter().chain(cells(run)));
             }
             let alone = self.slot / stream.service;
-            let most = self.link.solve(index, of.servers.max(of.servers_needed.unwrap_or(0)));
+            let most = self.chain.solve(index, of.servers.max(of.servers_needed.unwrap_or(0)));
             if most.is_ok_and(|backlog| backlog.delay * self.slot < alone) {
                 notes.push(format!(
                     "{}: the model lets servers share a job. Threads cannot, and take at least {}.",

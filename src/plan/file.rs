@@ -8,7 +8,7 @@ use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
 
 use crate::config::file::{ConfigError, Source};
 use crate::model::ModelError;
-use crate::text::excerpt;
+use crate::reading::text::excerpt;
 
 const MOST_TYPES: usize = 100;
 
@@ -73,7 +73,7 @@ pub(super) fn trace(
     key: &[&str],
     file: &Path,
 ) -> Result<Vec<f64>, ConfigError> {
-    let times = crate::trace::read(&folder.join(file))
+    let times = crate::sim::trace::read(&folder.join(file))
         .map_err(|error| source.error(key, format!("{error:#}")))?;
     if times.last().is_some_and(|end| *end > 0.0) {
         Ok(times)

@@ -2,17 +2,20 @@
 
 pub mod bursts;
 mod file;
+pub mod models;
 pub mod network;
 pub mod paper;
+pub mod plot;
 pub mod relay;
+pub mod simulation;
 mod table;
 pub mod tandem;
 pub mod transient;
 
 use serde::Serialize;
 
-use crate::model::planning::simulation::{Effort, Estimate};
-use crate::plot::{Figure, Series};
+use plot::{Figure, Series};
+use simulation::{Effort, Estimate};
 
 /// What every kind of plan takes.
 #[derive(Debug, Clone, Copy)]

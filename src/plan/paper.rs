@@ -4,12 +4,12 @@
 use serde::Serialize;
 
 use super::Options;
+use super::models::pools;
+use super::plot::Figure;
 use super::table::{Quantity, SIMULATED, Table, optional, paragraphs, simulation_note};
 use super::tandem::sweep::Sweep;
 use super::tandem::{Answer, Input, Question, Type, label};
-use crate::model::planning::pools;
 use crate::model::{Constraints, Station, Tandem, TypeLoad};
-use crate::plot::Figure;
 
 /// The arrival rates of its Table 3.
 const RATE_PAIRS: [[u16; 2]; 13] = [

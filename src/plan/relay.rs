@@ -4,13 +4,13 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
+use super::models::relay::{Direct, Limit, MOST_COPIES, Uplink};
+use super::plot::{Figure, Panel, Series};
+use super::simulation::relay::{self as simulation, Delays};
+use super::simulation::{Effort, Estimate};
 use super::table::{Quantity, Table, counted, optional, paragraphs, simulation_note, time_unit};
 use super::{Options, Report, file};
 use crate::config::file::Source;
-use crate::model::planning::relay::{Direct, Limit, MOST_COPIES, Uplink};
-use crate::model::planning::simulation::relay::{self as simulation, Delays};
-use crate::model::planning::simulation::{Effort, Estimate};
-use crate::plot::{Figure, Panel, Series};
 
 /// The search ends once the end-to-end delay is this many times the best.
 const HOPELESS: f64 = 3.0;

@@ -1,58 +1,25 @@
 //! Tables and numbers for a terminal.
 
-use std::fmt;
-
-use crate::model::planning::simulation::{Effort, Estimate};
-use crate::model::planning::{Delay, rounded};
+use super::models::{Delay, rounded};
+use super::simulation::{Effort, Estimate};
+pub(super) use crate::tune::{Table, count as counted};
 
 pub(super) const DELAY_HEADINGS: [&str; 5] = ["mean", "jitter", "p50", "p95", "p99"];
 /// The label of a row that belongs to the one above.
 pub(super) const SIMULATED: &str = "  simulated";
 
-/// The first column is set left and the others right. A column with no entries is left out.
-pub(super) struct Table {
-    rows: Vec<Vec<String>>,
-}
-
 impl Table {
-    pub fn new<'a>(headings: impl IntoIterator<Item = &'a str>) -> Self {
-        Self { rows: vec![headings.into_iter().map(String::from).collect()] }
-    }
-
-    pub fn row(&mut self, label: impl Into<String>, cells: impl IntoIterator<Item = String>) {
-        let mut row: Vec<String> = [label.into()].into_iter().chain(cells).collect();
-        row.resize(self.rows[0].len(), String::new());
-        self.rows.push(row);
-    }
-
     /// A row of the [`DELAY_HEADINGS`], with the simulation's under it.
-    pub fn delays(&mut self, label: &str, model: &Delay, simulated: Option<&Delay<Estimate>>) {
+    pub(super) fn delays(
+        &mut self,
+        label: &str,
+        model: &Delay,
+        simulated: Option<&Delay<Estimate>>,
+    ) {
         self.row(label, delay_cells(model));
         if let Some(simulated) = simulated {
             self.row(SIMULATED, delay_cells(simulated));
         }
-    }
-}
-
-impl fmt::Display for Table {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let width = |column: usize| {
-            let used = self.rows[1..].iter().any(|row| !row[column].is_empty());
-            self.rows.iter().map(|row| row[column].chars().count()).max().filter(|_| used)
-        };
-        let widths: Vec<Option<usize>> = (0..self.rows[0].len()).map(width).collect();
-        for row in &self.rows {
-            let mut line = String::new();
-            for (column, (cell, width)) in row.iter().zip(&widths).enumerate() {
-                match *width {
-                    Some(width) if column == 0 => line += &format!("{cell:width$}"),
-                    Some(width) => line += &format!("  {cell:>width$}"),
-                    None => {}
-                }
-            }
-            writeln!(f, "{}", line.trim_end())?;
-        }
-        Ok(())
     }
 }
 
@@ -123,11 +90,6 @@ pub(super) fn delay_cells<T: Quantity>(delay: &Delay<T>) -> [String; 5] {
 
 pub(super) fn optional<T>(value: Option<T>, show: impl FnOnce(T) -> String) -> String {
     value.map(show).unwrap_or_default()
-}
-
-/// "1 thread", "4 threads".
-pub(super) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }
 
 pub(super) fn simulation_note(effort: Option<Effort>) -> String {

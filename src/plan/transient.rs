@@ -5,14 +5,14 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use super::models::schedule::{self, Schedule, Slice, State};
+use super::plot::{Figure, Panel, Series};
+use super::simulation::{self, Effort, Estimate};
 use super::table::{Quantity, SIMULATED, Table, paragraphs, simulation_note, time_unit};
 use super::{Options, Report, file};
 use crate::config::file::Source;
 use crate::config::units;
 use crate::model::Queue;
-use crate::model::planning::schedule::{self, Schedule, Slice, State};
-use crate::model::planning::simulation::{self, Effort, Estimate};
-use crate::plot::{Figure, Panel, Series};
 
 /// A trace is cut into this many phases.
 const TRACE_PHASES: usize = 200;

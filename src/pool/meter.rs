@@ -34,7 +34,7 @@ pub(super) struct Timing {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Outcome {
+pub(super) enum Ending {
     Succeeded,
     GaveUp,
     Panicked,
@@ -87,7 +87,7 @@ struct Job {
     service: u64,
     woken: bool,
     straddled: bool,
-    outcome: Outcome,
+    outcome: Ending,
 }
 
 struct Ledger {
@@ -196,9 +196,9 @@ impl Meter {
         now
     }
 
-    pub fn finish(&self, seat: &Seat, timing: Timing, outcome: Outcome) {
+    pub fn finish(&self, seat: &Seat, timing: Timing, outcome: Ending) {
         let now = self.now();
-        if outcome == Outcome::Succeeded && self.failing.load(Relaxed) {
+        if outcome == Ending::Succeeded && self.failing.load(Relaxed) {
             self.failing.store(false, Relaxed);
         }
         let mut notes = seat.notes.lock();
@@ -335,10 +335,10 @@ impl Ledger {
         sample.busy += take(&mut notes.busy) as f64 * NANOSECOND;
         for job in notes.jobs.drain(..) {
             self.jobs += 1;
-            self.panics += u64::from(job.outcome == Outcome::Panicked);
+            self.panics += u64::from(job.outcome == Ending::Panicked);
             self.waits.record(job.wait);
             // A job that gave up or panicked says nothing of how long the work takes.
-            if job.outcome != Outcome::Succeeded {
+            if job.outcome != Ending::Succeeded {
                 continue;
             }
             self.services.record(job.service);

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crossbeam_channel::Receiver;
 
 use super::JobContext;
-use super::meter::{Outcome, Seat, Timing};
+use super::meter::{Ending, Seat, Timing};
 use super::shared::Shared;
 
 pub(super) struct Queued<J> {
@@ -36,14 +36,14 @@ pub(super) fn run<J, W: FnMut(J, &mut JobContext)>(
         (context.started, context.failed) = (began, false);
         let finished = contain(|| worker.get_or_insert_with(factory)(job, &mut context));
         let outcome = match finished {
-            None => Outcome::Panicked,
-            Some(()) if context.failed => Outcome::GaveUp,
-            Some(()) => Outcome::Succeeded,
+            None => Ending::Panicked,
+            Some(()) if context.failed => Ending::GaveUp,
+            Some(()) => Ending::Succeeded,
         };
         let timing = Timing { admitted: at, began, last_attempt: context.started, woken: slept };
         meter.finish(seat, timing, outcome);
         slept = false;
-        if outcome == Outcome::Panicked {
+        if outcome == Ending::Panicked {
             contain(|| drop(worker.take()));
         }
         contain(|| shared.release());

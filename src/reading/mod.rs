@@ -14,10 +14,18 @@
 //! handed out as bytes: sinks only copy and escape it, and need not check it again.
 
 mod draft;
+mod envelope;
+mod note;
 pub mod render;
+pub mod text;
 pub mod time;
 
 pub use draft::Draft;
+pub use envelope::{Envelope, Framing, Identity, Via};
+pub use note::Note;
+
+/// The most fields and tags that `limits.fields` may allow one reading.
+pub const MOST_FIELDS: usize = 16_384;
 
 /// Nanoseconds since 1970-01-01 UTC.
 pub type Nanos = i64;
@@ -102,7 +110,7 @@ impl Block {
             for (key, value) in reading.series.tags() {
                 draft.add_tag(str::from_utf8(key).ok()?, str::from_utf8(value).ok()?);
             }
-            for (key, value) in reading.fields().take(crate::decode::MOST_FIELDS) {
+            for (key, value) in reading.fields().take(MOST_FIELDS) {
                 match value {
                     Value::Float(float) if !float.is_finite() => return None,
                     Value::String(text) if !is_text(text) => return None,

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use jiff::tz::TimeZone;
 
 use super::Nanos;
-use crate::text::excerpt;
+use crate::reading::text::excerpt;
 
 /// The unit of an epoch time.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -14,6 +14,7 @@ mod pool;
 mod scenario;
 mod score;
 mod table;
+pub mod trace;
 mod workload;
 
 pub use catalog::BUILT_IN;

@@ -326,7 +326,7 @@ impl Check<'_> {
             (Some(trace), None) => {
                 let path = data.join(trace);
                 anyhow::ensure!(path.exists(), MissingTrace(path));
-                let times = crate::trace::read(&path)?;
+                let times = crate::sim::trace::read(&path)?;
                 let length =
                     times.last().zip(times.first()).map_or(0.0, |(last, first)| last - first);
                 self.require(length > 0.0, &at("trace"), "it needs at least two different times")?;

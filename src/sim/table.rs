@@ -1,10 +1,11 @@
-//! Comparisons as Markdown tables, padded to read well in a terminal too.
+//! Comparisons as Markdown tables.
 
 use super::{Comparison, Row};
+use crate::tune::Table;
 
 /// One line a scenario, with the baseline that was out of target least.
 pub fn summary(comparisons: &[Comparison]) -> String {
-    let headings = [
+    let mut table = Table::new([
         "Scenario",
         "Cost",
         "Met",
@@ -15,16 +16,15 @@ pub fn summary(comparisons: &[Comparison]) -> String {
         "Its cost",
         "Its out",
         "Beaten by",
-    ];
-    let line = |comparison: &Comparison| {
+    ]);
+    for comparison in comparisons {
         let ours = &comparison.controller;
         let order = |a: &&Row, b: &&Row| {
             a.out_of_target.total_cmp(&b.out_of_target).then(a.cost.total_cmp(&b.cost))
         };
         let rival = comparison.baselines.iter().min_by(order).unwrap_or(ours);
         let winners = comparison.winners();
-        [
-            comparison.scenario.clone(),
+        let cells = [
             format!("{:.2}", ours.cost),
             percent(ours.met),
             percent(Some(ours.out_of_target)),
@@ -34,16 +34,20 @@ pub fn summary(comparisons: &[Comparison]) -> String {
             format!("{:.2}", rival.cost),
             percent(Some(rival.out_of_target)),
             if winners.is_empty() { "none".into() } else { winners.join("; ") },
-        ]
-    };
-    table(headings, comparisons.iter().map(line).collect())
+        ];
+        table.row(&comparison.scenario, cells);
+    }
+    table.markdown()
 }
 
 /// One line a policy.
 pub fn details(comparison: &Comparison) -> String {
-    let line = |row: &Row| {
-        [
-            row.policy.into(),
+    let mut table =
+        Table::new(["Policy", "Threads", "Cost", "Met", "Out", "Overflow", "Resizes", "Reaction"]);
+    for row in
+        [&comparison.controller, &comparison.hindsight].into_iter().chain(&comparison.baselines)
+    {
+        let cells = [
             format!("{:.1}", row.threads),
             format!("{:.2}", row.cost),
             percent(row.met),
@@ -51,14 +55,10 @@ pub fn details(comparison: &Comparison) -> String {
             format!("{:.3}%", 100.0 * row.overflow),
             row.resizes.to_string(),
             seconds(row.reaction),
-        ]
-    };
-    let rows =
-        [&comparison.controller, &comparison.hindsight].into_iter().chain(&comparison.baselines);
-    table(
-        ["Policy", "Threads", "Cost", "Met", "Out", "Overflow", "Resizes", "Reaction"],
-        rows.map(line).collect(),
-    )
+        ];
+        table.row(row.policy, cells);
+    }
+    table.markdown()
 }
 
 fn percent(share: Option<f64>) -> String {
@@ -67,18 +67,4 @@ fn percent(share: Option<f64>) -> String {
 
 fn seconds(time: Option<f64>) -> String {
     time.map_or("-".into(), |time| format!("{time:.1} s"))
-}
-
-fn table<const N: usize>(headings: [&str; N], mut rows: Vec<[String; N]>) -> String {
-    rows.insert(0, headings.map(String::from));
-    let width =
-        |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    rows.insert(1, widths.map(|width| "-".repeat(width)));
-    let line = |row: &[String; N]| {
-        let cells: Vec<_> =
-            row.iter().zip(widths).map(|(cell, width)| format!("{cell:<width$}")).collect();
-        format!("| {} |\n", cells.join(" | "))
-    };
-    rows.iter().map(line).collect()
 }

@@ -10,8 +10,8 @@ use anyhow::Context;
 use super::{Run, Sink, SinkError, Writer};
 use crate::config::units::Size;
 use crate::config::{TextFormat, Type};
-use crate::journal::storage::{create_durably, file_id};
 use crate::reading::render;
+use crate::store::journal::storage::{create_durably, file_id};
 
 #[derive(Clone)]
 pub struct Files {

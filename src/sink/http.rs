@@ -9,6 +9,7 @@ use ureq::http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 
 use super::{Run, Sink, SinkError, Writer};
 use crate::config::{TextFormat, Type};
+use crate::net::http::unescape;
 use crate::reading::render;
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
@@ -83,7 +84,7 @@ impl Http {
         }
         secrets.retain(|secret| secret.len() >= 4);
 
-        let client = crate::tls::http_client(&url, sink.ca_file.as_deref(), sink.timeout())?;
+        let client = crate::net::http::client(&url, sink.ca_file.as_deref(), sink.timeout())?;
         let (gzip, multiline_strings) = (sink.gzip, sink.multiline_strings);
         Ok(Self {
             type_name: of.name.clone(),
@@ -127,13 +128,6 @@ impl Http {
             .take(400)
             .collect()
     }
-}
-
-/// Undoes a URL's percent-encoding.
-pub fn unescape(text: &str) -> String {
-    // The form parser would read these three as syntax.
-    let guarded = text.replace('+', "%2B").replace('&', "%26").replace('=', "%3D");
-    form_urlencoded::parse(guarded.as_bytes()).map(|(text, _)| text).collect()
 }
 
 impl Sink for Http {
@@ -220,10 +214,5 @@ mod tests {
         assert_eq!(retry_after("Thu, 01 Jan 2026 00:00:09 GMT", now), Some(Duration::from_secs(9)));
         assert_eq!(retry_after("99999999", now), Some(LONGEST_RETRY_AFTER));
         assert_eq!(retry_after("Wed, 31 Dec 2025 00:00:00 GMT", now), None);
-    }
-
-    #[test]
-    fn a_login_is_unescaped() {
-        assert_eq!(unescape("me:p%40ss+w=rd&"), "me:p@ss+w=rd&");
     }
 }

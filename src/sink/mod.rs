@@ -3,7 +3,7 @@
 mod blocking;
 mod file;
 mod http;
-pub mod nats;
+mod nats;
 mod postgres;
 pub mod sqlite;
 
@@ -12,8 +12,8 @@ use std::time::Duration;
 
 use crate::config::file::ConfigError;
 use crate::config::{Config, SinkKind, Type};
-use crate::journal::{Identity, Record};
-use crate::reading::{Reading, Readings};
+use crate::reading::{Identity, Reading, Readings};
+use crate::store::journal::Record;
 
 pub trait Sink: Send + Sync {
     /// Prepares local files at start. An error here ends the program, so an unreachable server

@@ -53,8 +53,8 @@ impl Postgres {
             config.ssl_mode(SslMode::Require);
         }
         let tls = match config.get_ssl_mode() {
-            SslMode::Require => crate::tls::client(of.sink.ca_file.as_deref())?,
-            _ => crate::tls::opportunistic_client(),
+            SslMode::Require => crate::net::tls::client(of.sink.ca_file.as_deref())?,
+            _ => crate::net::tls::opportunistic_client(),
         };
         let parts: Vec<_> = of.sink.table.as_deref().unwrap_or("readings").split('.').collect();
         if parts.len() > 2

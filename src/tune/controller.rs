@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
 use super::governor::{Context, Governor};
-use super::knee::Knee;
+use super::sink_limit::SinkLimit;
 use super::window::ratio;
 use super::{Decision, Goal, PoolSpec, Reason, Report, Sample, Settings, capacity, summary};
 use crate::model::Stage;
@@ -109,7 +109,7 @@ impl Controller {
         let goal = self.settings.goal;
         for (pool, sample) in self.pools.iter_mut().zip(samples) {
             if matches!(goal, Goal::Advise | Goal::Off) {
-                pool.knee = Knee::default();
+                pool.sink_limit = SinkLimit::default();
             }
             pool.observe(sample, seconds, &self.context);
             // Advice builds on the last advice. Otherwise the pool's real size is what counts.

@@ -113,7 +113,7 @@ impl Decision {
             needed: want.need,
             applied,
             reason,
-            model: pool.referee.model,
+            model: pool.choice.model,
             arrival_rate: want.load.map_or(estimator.arrivals.rate(), |load| load.arrival_rate),
             service_rate: want.load.map(|load| 1.0 / load.service_time),
             pending: estimator.pending(),

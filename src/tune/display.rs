@@ -2,7 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{Goal, LatencyState, PoolReport, Reason, Report};
+use super::{Goal, LatencyState, PoolReport, Reason, Report, Table};
 use crate::model::Stage;
 
 /// Decisions that the text shows.
@@ -38,7 +38,9 @@ impl Display for Report {
             self.budget,
             self.cores
         )?;
-        self.table(f)?;
+        let mut table = Table::new(HEADINGS);
+        self.pools.iter().for_each(|pool| table.row(pool.name(), pool.cells()));
+        write!(f, "{table}")?;
         writeln!(f, "Predicted values are in brackets.\n")?;
         self.outlook(f)?;
         self.pools.iter().try_for_each(|pool| pool.remarks(f))?;
@@ -54,22 +56,6 @@ impl Display for Report {
 }
 
 impl Report {
-    fn table(&self, f: &mut Formatter<'_>) -> fmt::Result {
-        let mut rows = vec![HEADINGS.map(String::from)];
-        rows.extend(self.pools.iter().map(PoolReport::cells));
-        let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max();
-        let widths: Vec<usize> = (0..HEADINGS.len()).filter_map(width).collect();
-        for row in &rows {
-            write!(f, "{:<1$}", row[0], widths[0])?;
-            row.iter()
-                .zip(&widths)
-                .skip(1)
-                .try_for_each(|(cell, width)| write!(f, "  {cell:>width$}"))?;
-            writeln!(f)?;
-        }
-        Ok(())
-    }
-
     fn outlook(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let bottleneck = self.bottleneck.and_then(|index| self.pools.get(index));
         let Some((pool, headroom)) = bottleneck.zip(self.headroom) else {
@@ -98,14 +84,13 @@ impl PoolReport {
         pool_name(self.stage, self.type_name.as_deref())
     }
 
-    fn cells(&self) -> [String; HEADINGS.len()] {
+    fn cells(&self) -> [String; HEADINGS.len() - 1] {
         let (measured, predicted) = (&self.measured, self.predicted);
         let or_dash = |text: Option<String>| text.unwrap_or_else(|| "-".into());
         let pair = |seen: Option<f64>, expected: Option<f64>, show: fn(f64) -> String| {
             format!("{} ({})", or_dash(seen.map(show)), or_dash(expected.map(show)))
         };
         [
-            self.name(),
             match self.advised.filter(|advised| *advised != self.threads) {
                 Some(advised) => format!("{} (advice: {advised})", self.threads),
                 None => self.threads.to_string(),
@@ -167,7 +152,8 @@ pub(super) fn pool_name(stage: Stage, type_name: Option<&str>) -> String {
     type_name.map_or_else(|| stage.to_string(), |name| format!("{name}/{stage}"))
 }
 
-pub(super) fn count(number: usize, noun: &str) -> String {
+/// "1 thread", "4 threads".
+pub(crate) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
 

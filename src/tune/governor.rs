@@ -1,10 +1,10 @@
 //! Decides what size one pool asks for.
 
-use super::damper::Damper;
 use super::estimator::{Estimator, Sink};
-use super::knee::Knee;
-use super::models::{Load, Model, Referee, Targets};
-use super::replay::{Outcome, Replay};
+use super::hysteresis::Hysteresis;
+use super::models::{Load, Model, ModelChoice, Targets};
+use super::replay::{Replay, Replayed};
+use super::sink_limit::SinkLimit;
 use super::window::{Tally, ratio};
 use super::{PoolSpec, Reason, Sample, jitter};
 use crate::model::{Constraints, MAX_THREADS, Stage, search};
@@ -60,16 +60,16 @@ pub(super) struct Want {
 pub(super) struct Governor {
     pub spec: PoolSpec,
     pub estimator: Estimator,
-    pub referee: Referee,
-    pub knee: Knee,
-    damper: Damper,
+    pub choice: ModelChoice,
+    pub sink_limit: SinkLimit,
+    hysteresis: Hysteresis,
     /// The size last decided on.
     pub size: usize,
     pub want: Want,
     /// What the last replay needed and would keep, and the target that called for it.
     replayed: Option<(usize, usize, Reason)>,
     /// The replay of the size that the last search chose.
-    chosen: Option<(usize, Outcome)>,
+    chosen: Option<(usize, Replayed)>,
     scored_at: f64,
     since_shrink: Tally,
 }
@@ -81,9 +81,9 @@ impl Governor {
         Self {
             spec,
             estimator: Estimator::new(size),
-            referee: Referee::default(),
-            knee: Knee::default(),
-            damper: Damper::default(),
+            choice: ModelChoice::default(),
+            sink_limit: SinkLimit::default(),
+            hysteresis: Hysteresis::default(),
             size,
             want: Want { threads: size, reason, need: size, cause: reason, held: None, load: None },
             replayed: None,
@@ -97,16 +97,17 @@ impl Governor {
         self.estimator.observe(sample, seconds, context.interval);
         self.since_shrink += self.estimator.last;
         let (straddlers, failures) = (sample.straddlers as f64, sample.failed_attempts > 0);
-        self.knee.observe(context.tick(), &self.estimator, straddlers, failures);
+        self.sink_limit.observe(context.tick(), &self.estimator, straddlers, failures);
         if let Some(load) = self.estimator.load() {
-            self.referee.choose(context.now, &self.estimator, &load);
+            self.choice.choose(context.now, &self.estimator, &load);
         }
     }
 
     /// Forgets what was learned under another goal or interval, and keeps the measurements.
     pub fn restart(&mut self) {
         let fresh = Self::new(self.spec.clone());
-        (self.knee, self.damper, self.want) = (fresh.knee, fresh.damper, fresh.want);
+        (self.sink_limit, self.hysteresis, self.want) =
+            (fresh.sink_limit, fresh.hysteresis, fresh.want);
         (self.size, self.scored_at) = (self.estimator.threads, 0.0);
     }
 
@@ -117,7 +118,7 @@ impl Governor {
 
     /// The formula to use where a replay cannot be: for another load than the one seen.
     pub fn formula(&self) -> Model {
-        let (estimator, model) = (&self.estimator, self.referee.model);
+        let (estimator, model) = (&self.estimator, self.choice.model);
         let unsure = model == Model::Replay && !estimator.arrivals.bursty;
         let jittered =
             estimator.arrivals.evens_out() && (model == Model::Replay || estimator.places == 0);
@@ -127,14 +128,17 @@ impl Governor {
     /// The load to size for, with no longer a service time than growth has been seen to justify.
     fn load(&self) -> Option<Load> {
         let load = self.estimator.load()?;
-        Some(Load { service_time: load.service_time.min(self.knee.longest_service()), ..load })
+        Some(Load {
+            service_time: load.service_time.min(self.sink_limit.longest_service()),
+            ..load
+        })
     }
 
     /// Replays the recent jobs at other sizes, if that model is in use. Returns the jobs replayed.
     pub fn replay(&mut self, context: &Context) -> usize {
         let estimator = &self.estimator;
         let replay =
-            Replay::new(estimator, usize::MAX).filter(|_| self.referee.model == Model::Replay);
+            Replay::new(estimator, usize::MAX).filter(|_| self.choice.model == Model::Replay);
         let (Some(mut replay), Some(load)) = (replay, self.load()) else {
             self.replayed = None;
             return 0;
@@ -180,8 +184,8 @@ impl Governor {
     }
 
     /// A recent replay at this size, if there was one.
-    pub fn replayed_at(&self, threads: usize) -> Option<Outcome> {
-        let mut replays = [self.referee.replayed, self.chosen].into_iter().flatten();
+    pub fn replayed_at(&self, threads: usize) -> Option<Replayed> {
+        let mut replays = [self.choice.replayed, self.chosen].into_iter().flatten();
         replays.find(|(size, _)| *size == threads).map(|(_, outcome)| outcome)
     }
 
@@ -196,7 +200,7 @@ impl Governor {
             return 0;
         }
         self.scored_at = context.tick();
-        self.referee.score(estimator, &context.limits)
+        self.choice.score(estimator, &context.limits)
     }
 
     /// Sets [`Self::want`]. `inflow` is an arrival rate that growth upstream is about to cause.
@@ -213,16 +217,16 @@ impl Governor {
             None => (1, 1, Reason::Spare),
         };
         if self.estimator.is_down() {
-            self.damper.excuse_shrink();
+            self.hysteresis.excuse_shrink();
         }
         let arrivals = &self.estimator.arrivals;
         let bursty = arrivals.bursty && !arrivals.evens_out();
-        let settled = self.damper.settle(context.tick(), size, [need, keep], bursty);
+        let settled = self.hysteresis.settle(context.tick(), size, [need, keep], bursty);
         let (ceiling, limit) = self.ceiling(context);
         let threads = settled.min(ceiling).max(bounds.least);
         let reason = match threads {
             _ if threads > settled.max(size) => Reason::Bounds,
-            _ if threads > size && self.knee.is_probing() => Reason::Probe,
+            _ if threads > size && self.sink_limit.is_probing() => Reason::Probe,
             _ if threads > size => cause,
             _ if threads < settled => limit,
             _ => Reason::Spare,
@@ -241,7 +245,7 @@ impl Governor {
 
     pub fn resize(&mut self, context: &Context, to: usize, applied: bool) {
         if applied {
-            self.knee.resized(&self.estimator, to);
+            self.sink_limit.resized(&self.estimator, to);
         }
         if !matches!(self.want.reason, Reason::Probe | Reason::SinkLimit | Reason::Throughput) {
             let Tally { arrivals, overflows, .. } = self.since_shrink;
@@ -250,7 +254,7 @@ impl Governor {
                     self.want.reason,
                     Reason::Backlog | Reason::Latency | Reason::Saturated
                 );
-            self.damper.resized(context.tick(), self.size, to, hurt);
+            self.hysteresis.resized(context.tick(), self.size, to, hurt);
         }
         if to < self.size {
             self.since_shrink = Tally::default();
@@ -264,7 +268,7 @@ impl Governor {
         let limits = [
             (bounds.sink_limit, Reason::SinkLimit),
             (Some(bounds.most), Reason::Bounds),
-            (self.knee.limit(), Reason::SinkLimit),
+            (self.sink_limit.limit(), Reason::SinkLimit),
             (self.cpu_ceiling(context), Reason::Cpu),
         ];
         let limits =
@@ -276,7 +280,7 @@ impl Governor {
     fn overflows_from_jitter(&self, context: &Context) -> bool {
         let (estimator, seen) = (&self.estimator, &self.estimator.present.total);
         estimator.arrivals.evens_out()
-            && self.referee.model == Model::Replay
+            && self.choice.model == Model::Replay
             && !estimator.is_behind()
             && seen.seconds >= 5.0 * context.interval
             && seen.overflows > (3.0 * context.limits.max_overflow * seen.arrivals).max(10.0)
@@ -321,7 +325,7 @@ impl Governor {
         let (estimator, size) = (&self.estimator, self.size);
         let targets = self.targets(load, context.limits);
         // A replay cannot see overflow rarer than one job in its history, so Poisson is its floor.
-        let model = if self.referee.model == Model::Replay { Model::Exact } else { self.formula() };
+        let model = if self.choice.model == Model::Replay { Model::Exact } else { self.formula() };
         let errors = (estimator.arrivals.error(), estimator.service().service_error());
         let error = errors.0.hypot(errors.1);
         let moved = |by: f64| {

@@ -26,24 +26,26 @@
 mod arrivals;
 mod capacity;
 mod controller;
-mod damper;
 mod decision;
 mod display;
 mod estimator;
 mod governor;
+mod hysteresis;
 mod jitter;
-mod knee;
 mod models;
 mod pace;
 mod replay;
 mod report;
 mod sample;
 mod settings;
+mod sink_limit;
 mod summary;
+mod table;
 mod window;
 
 pub use controller::Controller;
 pub use decision::{Decision, Reason};
+pub(crate) use display::count;
 pub use models::Model;
 pub(crate) use pace::Pace;
 pub use report::{
@@ -51,3 +53,4 @@ pub use report::{
 };
 pub use sample::{Moments, Sample};
 pub use settings::{Bounds, Goal, PoolSpec, Settings};
+pub(crate) use table::Table;

@@ -5,7 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::estimator::Estimator;
-use super::replay::{Outcome, Replay};
+use super::replay::{Replay, Replayed};
 use super::window::ratio;
 use crate::model::{
     Constraint, Constraints, MAX_THREADS, Queue, Solution, TARGET_QUANTILE, search,
@@ -129,7 +129,7 @@ impl Load {
 
 impl Targets {
     /// The first target that a replay missed, when `strictness` times less is allowed.
-    pub fn missed_by(&self, outcome: &Outcome, strictness: f64) -> Option<Constraint> {
+    pub fn missed_by(&self, outcome: &Replayed, strictness: f64) -> Option<Constraint> {
         if outcome.overflow * strictness > self.limits.max_overflow {
             Some(Constraint::Overflow)
         } else {
@@ -140,18 +140,18 @@ impl Targets {
 
 /// Compares each model's predictions with what was measured, and picks one.
 #[derive(Debug, Clone, Default)]
-pub(super) struct Referee {
+pub(super) struct ModelChoice {
     pub model: Model,
     /// Smoothed relative errors, in the order of [`Model`].
     pub errors: [Option<f64>; 3],
     /// The last replay at the pool's own size, and that size.
-    pub replayed: Option<(usize, Outcome)>,
+    pub replayed: Option<(usize, Replayed)>,
     rounds: u32,
     /// A model that has been right where the usual one was wrong, and until when it stays.
     proven: Option<(Model, f64)>,
 }
 
-impl Referee {
+impl ModelChoice {
     /// Scores the models on the samples at the present size. Returns the jobs it replayed.
     pub fn score(&mut self, estimator: &Estimator, limits: &Constraints) -> usize {
         let (seen, threads) = (&estimator.present.total, estimator.threads);

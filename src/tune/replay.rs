@@ -19,7 +19,7 @@ pub(super) struct Replay<'a> {
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Outcome {
+pub(super) struct Replayed {
     pub overflow: f64,
     pub mean_response: f64,
     /// The share of responses slower than the deadline.
@@ -42,7 +42,7 @@ impl<'a> Replay<'a> {
     }
 
     /// The measured service times are used in turn, stretched to a mean of `service_time`.
-    pub fn run(&self, threads: usize, service_time: f64, deadline: Option<f64>) -> Outcome {
+    pub fn run(&self, threads: usize, service_time: f64, deadline: Option<f64>) -> Replayed {
         let Estimator { arrivals, service_times, places, .. } = self.estimator;
         let sum: f64 = service_times.iter().map(|&time| f64::from(time)).sum();
         let stretch = TICKS * service_time * service_times.len() as f64 / sum;
@@ -73,7 +73,7 @@ impl<'a> Replay<'a> {
             served += 1;
             late += u32::from(response > deadline);
         }
-        Outcome {
+        Replayed {
             overflow: 1.0 - f64::from(served) / self.jobs as f64,
             mean_response: ratio(responses / TICKS, served.into()),
             late: ratio(late.into(), served.into()),

@@ -33,8 +33,8 @@ pub(super) fn report(
 
     let most = capacity(&loaded, governors, context);
     let mut alone = most;
-    if governors.iter().any(|pool| pool.knee.limit().is_some()) {
-        loaded.retain(|pool| governors[pool.index].knee.limit().is_none());
+    if governors.iter().any(|pool| pool.sink_limit.limit().is_some()) {
+        loaded.retain(|pool| governors[pool.index].sink_limit.limit().is_none());
         alone = capacity(&loaded, governors, context);
     }
     let drains = pools.iter().map(|pool| pool.time_to_drain);
@@ -63,7 +63,7 @@ pub(super) fn predict(
     threads: usize,
     context: &Context,
 ) -> Predicted {
-    let model = pool.referee.model;
+    let model = pool.choice.model;
     let solution = load.solve(model, threads);
     let pending = pool.estimator.pending();
     let mut predicted = Predicted {
@@ -94,7 +94,7 @@ fn describe(pool: &Governor, goal: Goal, context: &Context) -> PoolReport {
     });
     let spare = estimator.service().service.mean().map_or(0.0, |time| threads as f64 / time)
         - measured.arrival_rate;
-    let [exact, diffusion, replay] = pool.referee.errors;
+    let [exact, diffusion, replay] = pool.choice.errors;
     PoolReport {
         stage: pool.spec.stage,
         type_name: pool.spec.type_name.clone(),
@@ -102,7 +102,7 @@ fn describe(pool: &Governor, goal: Goal, context: &Context) -> PoolReport {
         advised: (goal == Goal::Advise).then_some(pool.size),
         min_threads: bounds.least,
         max_threads: bounds.most,
-        sink_limit: bounds.sink_limit.or(pool.knee.limit()),
+        sink_limit: bounds.sink_limit.or(pool.sink_limit.limit()),
         ceiling: pool.ceiling(context).0,
         held: pool.want.held,
         queue_capacity: estimator.places,
@@ -115,7 +115,7 @@ fn describe(pool: &Governor, goal: Goal, context: &Context) -> PoolReport {
         headroom: None,
         measured,
         predicted,
-        model: pool.referee.model,
+        model: pool.choice.model,
         errors: ModelErrors { exact, diffusion, replay },
         latency: latency(pool, &measured, context),
     }

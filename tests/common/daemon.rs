@@ -187,7 +187,7 @@ pub fn request(
         request = request.header(*name, *value);
     }
     let request = request.body(body).unwrap();
-    let agent = tandemd::tls::http_client(request.uri(), None, PATIENCE).unwrap().new_agent();
+    let agent = tandemd::net::http::client(request.uri(), None, PATIENCE).unwrap().new_agent();
     let (head, mut body) = agent.run(request)?.into_parts();
     let body = body.with_config().limit(1 << 30).read_to_string()?;
     Ok(Answer { status: head.status.as_u16(), headers: head.headers, body })

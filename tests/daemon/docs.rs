@@ -10,6 +10,7 @@ use std::process::Command;
 
 use tandemd::config::Config;
 use tandemd::config::file::Source;
+use tandemd::decode::Options;
 
 use crate::common::daemon::Daemon;
 use crate::common::process::output;
@@ -59,7 +60,7 @@ fn the_annotated_configuration_sets_the_defaults() {
         let Config { data_dir, shutdown_timeout, limits, journal, dead_letters, log, .. } = &config;
         let general = (data_dir, shutdown_timeout, limits, journal, dead_letters, log, listeners);
         let tuning = (config.tuning.settings(), config.pool_specs(&config), queues);
-        format!("{:#?}", (general, tuning, &of.name, of.decoding(limits), of.batch, &of.sink))
+        format!("{:#?}", (general, tuning, &of.name, Options::of(of, limits), of.batch, &of.sink))
     };
     assert_eq!(effective(parse(ANNOTATED)), effective(Config::default()));
 }

@@ -1,7 +1,9 @@
 //! Payloads as devices write them, each with the right value.
 
 use serde_json::{Value, json};
-use tandemd::decode::{Format, Note, Options};
+use tandemd::config::Format;
+use tandemd::decode::Options;
+use tandemd::reading::Note;
 
 use crate::{NOW, decode};
 

@@ -4,7 +4,9 @@ use std::fs;
 
 use base64::Engine;
 use serde_json::{Map, Value, json};
-use tandemd::decode::{Format, Framing, Options, Payload};
+use tandemd::config::Format;
+use tandemd::decode::{Options, Payload};
+use tandemd::reading::Framing;
 
 use crate::common::data;
 use crate::{decode, decode_payload};

@@ -1,8 +1,9 @@
 //! What must hold for any bytes at all. The property tests and the fuzz targets both call these.
 
-use tandemd::decode::{Decoder, Format, Options, Payload};
-use tandemd::edge::mqtt::packet::{Connect, Request, Response};
-use tandemd::edge::mqtt::wire::{self, Version};
+use tandemd::config::Format;
+use tandemd::decode::{Decoder, Options, Payload};
+use tandemd::net::mqtt::packet::{Connect, Request, Response};
+use tandemd::net::mqtt::wire::{self, Version};
 use tandemd::reading::{Block, Readings, render};
 
 fn block(options: Options, bytes: &[u8]) -> (Block, bool) {
@@ -76,7 +77,7 @@ pub fn mqtt(mut bytes: &[u8]) {
 
 /// An arrival trace gives sorted times from zero, or an error.
 pub fn trace(bytes: &[u8]) {
-    if let Ok(times) = tandemd::trace::parse(bytes) {
+    if let Ok(times) = tandemd::sim::trace::parse(bytes) {
         assert!(times[0] == 0.0 && times.is_sorted() && times.iter().all(|time| time.is_finite()));
     }
 }
@@ -84,7 +85,7 @@ pub fn trace(bytes: &[u8]) {
 /// Durations, sizes, times, topic filters and whole configurations.
 pub fn settings(bytes: &[u8]) {
     use tandemd::config::{Config, file::Source, topic::Filter, units};
-    let Ok(text) = tandemd::text::decode(bytes, None) else { return };
+    let Ok(text) = tandemd::reading::text::decode(bytes, None) else { return };
     let _ = (units::parse_duration(&text), text.parse::<units::Size>());
     if let Ok(time) = tandemd::reading::time::parse(&text, None, None) {
         assert_eq!(

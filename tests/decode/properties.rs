@@ -7,9 +7,10 @@ use proptest::prelude::*;
 use proptest::sample::{Index, select};
 use proptest::test_runner::RngSeed;
 use serde_json::{Value as Json, json};
-use tandemd::decode::{Decoder, Format, Options, Payload};
-use tandemd::edge::mqtt::packet::{Connect, Publish, Qos, Request};
-use tandemd::edge::mqtt::wire::{self, Version};
+use tandemd::config::Format;
+use tandemd::decode::{Decoder, Options, Payload};
+use tandemd::net::mqtt::packet::{Connect, Publish, Qos, Request};
+use tandemd::net::mqtt::wire::{self, Version};
 use tandemd::reading::time::{self, Precision};
 use tandemd::reading::{Block, Draft, Value, render};
 

@@ -4,8 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use rand::prelude::*;
-use tandemd::journal::{Position, Progress, Quota, Reader, Record, Recovered, Writer, recover};
 use tandemd::reading::Block;
+use tandemd::store::journal::{
+    Position, Progress, Quota, Reader, Record, Recovered, Writer, recover,
+};
 
 use crate::disk::Disk;
 

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use rand::prelude::*;
-use tandemd::journal::format::{self, Checkpoint, HEADER_BYTES, PREAMBLE_BYTES};
-use tandemd::journal::storage::Storage;
-use tandemd::journal::{Journal, OpenError, Position, Quota, Reader, Record, Writer, recover};
 use tandemd::reading::Block;
+use tandemd::store::journal::format::{self, Checkpoint, HEADER_BYTES, PREAMBLE_BYTES};
+use tandemd::store::journal::storage::Storage;
+use tandemd::store::journal::{
+    Journal, OpenError, Position, Quota, Reader, Record, Writer, recover,
+};
 
 use crate::disk::Disk;
 

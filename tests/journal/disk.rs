@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use parking_lot::{Mutex, MutexGuard};
 use rand::prelude::*;
-use tandemd::journal::storage::{File, Storage};
+use tandemd::store::journal::storage::{File, Storage};
 
 /// Small, so that short records tear.
 const SECTOR: usize = 32;

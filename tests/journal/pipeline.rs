@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 use rand::prelude::*;
 use tandemd::config::Config;
 use tandemd::config::file::Source;
-use tandemd::dead_letters::DeadLetters;
-use tandemd::decode::{Decoder, Framing, Payload, Report};
-use tandemd::observe::metrics::Metrics;
-use tandemd::pipeline::{Envelope, Job, Message, Messages, Outcome, Parts, Pipeline, Refusal, Via};
-use tandemd::reading::Block;
+use tandemd::decode::{Decoder, Payload, Report};
+use tandemd::metrics::Metrics;
+use tandemd::pipeline::{Job, JobResult, Message, Messages, Parts, Pipeline, Refusal};
+use tandemd::reading::{Block, Envelope, Framing, Via};
 use tandemd::sink::{Run, Sink, SinkError, Writer};
+use tandemd::store::dead_letters::DeadLetters;
 
 use crate::common::{PATIENCE, wait_until};
 use crate::disk::Disk;
@@ -79,14 +79,14 @@ impl Rig {
         Self { pipeline, letters, _folder: folder }
     }
 
-    fn send(&self, payloads: &[&str], patience: Duration) -> Outcome {
+    fn send(&self, payloads: &[&str], patience: Duration) -> JobResult {
         let mut messages = Messages::default();
         let envelope = Envelope { via: Via::Type, arrival: 0, framing: Framing::default() };
         payloads.iter().for_each(|payload| {
             messages.push(Message { envelope, address: "t", payload: payload.as_bytes() })
         });
         let (reply, outcome) = tokio::sync::oneshot::channel();
-        if let Some(held) = self.pipeline.gate(Some(0)).offer(Job { messages, reply }) {
+        if let Some(held) = self.pipeline.admission(Some(0)).offer(Job { messages, reply }) {
             tokio::runtime::Builder::new_current_thread()
                 .enable_time()
                 .build()
@@ -96,7 +96,7 @@ impl Rig {
         outcome.blocking_recv().unwrap()
     }
 
-    fn write(&self, number: i64) -> Outcome {
+    fn write(&self, number: i64) -> JobResult {
         self.send(&[&format!("m v=1 {number}")], PATIENCE)
     }
 

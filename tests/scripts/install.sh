@@ -1,6 +1,6 @@
 #!/bin/bash
-# Installs the committed tree in each supported way, outside the checkout, and stores a reading
-# with each. It needs cargo-deb and curl, and builds for release three times.
+# Installs the committed tree in each of the ways named (deb, crate, git), outside the checkout,
+# and stores a reading with each. It needs curl, and cargo-deb for the first.
 set -euo pipefail
 cd "$(dirname "$0")/../.."
 checkout=$PWD
@@ -22,16 +22,24 @@ try() (
     echo "ok: $programs"
 )
 
-cargo deb --locked --output "$work/tandemd.deb"
-dpkg-deb --extract "$work/tandemd.deb" "$work/deb"
-"$work/deb/usr/bin/tandemd" check --config "$work/deb/etc/tandemd/tandemd.toml"
-try "$work/deb/usr/bin"
-
-cargo package --locked --no-verify
-tar -xzf "$CARGO_TARGET_DIR/package/tandemd-$(cargo pkgid | sed 's/.*[#@]//').crate" -C "$work"
-cd "$work"
-cargo install --locked --root crate --path tandemd-*/
-try "$work/crate/bin"
-
-cargo install --locked --root git --git "file://$checkout" tandemd
-try "$work/git/bin"
+for way in "${@:?name the ways: deb, crate, git}"; do
+    case $way in
+    deb)
+        cargo deb --locked --output "$work/tandemd.deb"
+        dpkg-deb --extract "$work/tandemd.deb" "$work/deb"
+        "$work/deb/usr/bin/tandemd" check --config "$work/deb/etc/tandemd/tandemd.toml"
+        try "$work/deb/usr/bin"
+        ;;
+    crate)
+        cargo package --locked --no-verify --allow-dirty
+        tar -xzf "$CARGO_TARGET_DIR/package/tandemd-$(cargo pkgid | sed 's/.*[#@]//').crate" -C "$work"
+        (cd "$work" && cargo install --locked --root crate --path tandemd-*/)
+        try "$work/crate/bin"
+        ;;
+    git)
+        (cd "$work" && cargo install --locked --root git --git "file://$checkout" tandemd)
+        try "$work/git/bin"
+        ;;
+    *) exit 64 ;;
+    esac
+done

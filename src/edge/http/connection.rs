@@ -14,9 +14,9 @@ use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 
 use crate::config::Limits;
+use crate::edge::connection::{Stream, close};
 use crate::edge::deadline::Deadline;
-use crate::edge::link::{self, Stream};
-use crate::observe::metrics::Closure;
+use crate::metrics::Closure;
 
 pub type Request = hyper::Request<Incoming>;
 pub type Response = hyper::Response<Full<Bytes>>;
@@ -105,7 +105,7 @@ pub(crate) async fn serve(
         .await
     };
     if !matches!(outcome, Err((Closure::Idle | Closure::Slow, _))) {
-        link::close(stream, &[]).await;
+        close(stream, &[]).await;
     }
     outcome
 }

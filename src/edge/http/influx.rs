@@ -81,7 +81,7 @@ pub(super) fn authenticate(request: &Request, client: &Client) -> Result<Arc<Gra
         secret: parameter(request.uri(), "p").map(|password| password.as_bytes().into()),
     });
     let grant =
-        client.intake.shared.keys.current().admit(&login, &client.door.listener, Purpose::Write);
+        client.intake.shared.keys.current().admit(&login, &client.listener.config, Purpose::Write);
     grant.ok_or_else(|| {
         tracing::warn!(from = %client.from, "refused a request whose credentials are missing or wrong");
         Problem::new(StatusCode::UNAUTHORIZED, "authorization failed")

@@ -11,7 +11,7 @@ use hyper::{Method, StatusCode};
 
 use super::Client;
 use super::access::Login;
-use super::link::Stream;
+use super::connection::Stream;
 use connection::Turn;
 pub use connection::{Request, Response};
 use influx::{Api, Problem};
@@ -20,7 +20,7 @@ pub(super) async fn serve(stream: Stream, client: &Client) {
     let turn = Turn::new(&client.intake.shared.config.limits);
     let served = connection::serve(stream, &turn, async |request| {
         let mut response = route(request, client, &turn).await;
-        client.door.metrics.answered(response.status().as_u16());
+        client.listener.metrics.answered(response.status().as_u16());
         if client.intake.shared.is_closing() {
             response.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
         }

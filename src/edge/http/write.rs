@@ -13,11 +13,12 @@ use hyper::{StatusCode, header};
 use super::connection::Turn;
 use super::influx::{self, Api, Problem};
 use super::{Request, Response, parameter};
-use crate::decode::{Format, Framing};
+use crate::config::Format;
 use crate::edge::Client;
 use crate::edge::budget::{Claim, Use};
 use crate::edge::intake::{Patience, Verdict};
-use crate::pipeline::{Fault, Refusal, Via};
+use crate::pipeline::{Fault, Refusal};
+use crate::reading::{Framing, Via};
 
 pub(super) async fn write(
     request: Request,

@@ -12,14 +12,14 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, Interval, MissedTickBehavior, interval_at, sleep, timeout};
 use tokio_rustls::TlsConnector;
 
-use super::encode::{PINGREQ, PUBACK, PUBCOMP, PUBREC, Style};
-use super::packet::{Qos, Response};
-use super::wire::{self, Reason, Version};
-use crate::backoff::Backoff;
 use crate::config::{self, MqttVersion};
+use crate::edge::connection::{Connection, End, Peer, Stream, Window};
 use crate::edge::intake::{Intake, Patience, Verdict};
-use crate::edge::link::{End, Link, Peer, Stream, Window};
-use crate::pipeline::Via;
+use crate::net::backoff::Backoff;
+use crate::net::mqtt::encode::{PINGREQ, PUBACK, PUBCOMP, PUBREC, Style};
+use crate::net::mqtt::packet::{Qos, Response};
+use crate::net::mqtt::wire::{self, Reason, Version};
+use crate::reading::Via;
 
 const KEEP_ALIVE: u16 = 30;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -43,7 +43,7 @@ impl Bridge {
             let server =
                 ServerName::try_from(host.clone()).map_err(|_| "the `url` has no valid host")?;
             Ok::<_, String>((
-                Arc::new(crate::tls::client(bridge.ca_file.as_deref())?).into(),
+                Arc::new(crate::net::tls::client(bridge.ca_file.as_deref())?).into(),
                 server,
             ))
         });
@@ -64,7 +64,7 @@ impl Bridge {
             return Err("a client id, user name or password is over 65535 bytes".into());
         }
         let mut greeting = Vec::new();
-        style.connect(&mut greeting, &client_id, login, KEEP_ALIVE);
+        style.connect(&mut greeting, &client_id, login, KEEP_ALIVE, false);
         Ok(Self {
             name: name.into(),
             tls: tls.transpose()?,
@@ -112,9 +112,9 @@ impl Bridge {
     }
 
     async fn follow(&self, stream: Stream, intake: &Rc<Intake>, up: &IntGauge) -> End<String> {
-        let mut link = Link::new(intake, stream);
-        link.out.clone_from(&self.greeting);
-        link.deadline.set_idle(Duration::from_secs(KEEP_ALIVE.into()));
+        let mut connection = Connection::new(intake, stream);
+        connection.out.clone_from(&self.greeting);
+        connection.deadline.set_idle(Duration::from_secs(KEEP_ALIVE.into()));
         let mut subscriber = Subscriber {
             bridge: self,
             intake,
@@ -123,9 +123,9 @@ impl Bridge {
             resumed: false,
             broken: false,
         };
-        let end = link.run(&mut subscriber).await;
-        link.out.extend_from_slice(&[0xE0, 0]);
-        link.close().await;
+        let end = connection.run(&mut subscriber).await;
+        connection.out.extend_from_slice(&[0xE0, 0]);
+        connection.close().await;
         end
     }
 }
@@ -220,6 +220,9 @@ impl Peer for Subscriber<'_> {
                 }
                 Response::Release(id) => window.say(Reply::Complete(id)),
                 Response::Pong => {}
+                Response::Acknowledged(_) => {
+                    return Err("the broker acknowledged what was never sent".into());
+                }
                 Response::Disconnect(code) => {
                     return Err(format!("the broker disconnected with code {code:#04x}"));
                 }

@@ -2,28 +2,29 @@
 
 use std::time::Duration;
 
-use super::encode::{Style, Welcome};
-use super::packet::{Connect, Will};
 use super::server::{Publisher, RECEIVE_MAXIMUM, Stop, TOPIC_ALIASES};
 use super::sessions::Seat;
-use super::wire::{self, Reason, Version, Violation};
 use crate::edge::Client;
 use crate::edge::access::Login;
+use crate::edge::connection::{Connection, End, Peer, Stream, Window};
 use crate::edge::intake::{Patience, Verdict};
-use crate::edge::link::{End, Link, Peer, Stream, Window};
-use crate::observe::metrics::Closure;
-use crate::pipeline::{Refusal, Via};
+use crate::metrics::Closure;
+use crate::net::mqtt::encode::{Style, Welcome};
+use crate::net::mqtt::packet::{Connect, Will};
+use crate::net::mqtt::wire::{self, Reason, Version, Violation};
+use crate::pipeline::Refusal;
+use crate::reading::Via;
 
 /// A stranger gets this much memory, and a will is kept for as long as its connection.
 const MOST_CONNECT_BYTES: usize = 16 << 10;
 const TLS_HELLO: &[u8] = &[0x16, 3];
 
 pub(in crate::edge) async fn serve(stream: Stream, client: &Client) {
-    let mut link = Link::new(&client.intake, stream);
-    match link.run(&mut Greeting).await {
-        End::Stopped(Ok(connect)) => return converse(link, connect, client).await,
+    let mut connection = Connection::new(&client.intake, stream);
+    match connection.run(&mut Greeting).await {
+        End::Stopped(Ok(connect)) => return converse(connection, connect, client).await,
         End::Stopped(Err((version, Violation(reason, cause)))) => {
-            version.inspect(|version| Style::plain(*version).refuse(&mut link.out, reason));
+            version.inspect(|version| Style::plain(*version).refuse(&mut connection.out, reason));
             client.closed(Closure::Protocol, cause);
         }
         End::Idle | End::Slow => {
@@ -31,7 +32,7 @@ pub(in crate::edge) async fn serve(stream: Stream, client: &Client) {
         }
         End::Gone | End::Closing => return,
     }
-    link.close().await;
+    connection.close().await;
 }
 
 /// Reads the first packet.
@@ -74,7 +75,7 @@ impl Peer for Greeting {
     }
 }
 
-async fn converse(mut link: Link, connect: Box<Connect>, client: &Client) {
+async fn converse(mut connection: Connection, connect: Box<Connect>, client: &Client) {
     let Connect { version, clean_start, keep_alive, properties, client_id, will, user, password } =
         *connect;
     let (shared, limits) = (&client.intake.shared, &client.intake.shared.config.limits);
@@ -90,9 +91,9 @@ async fn converse(mut link: Link, connect: Box<Connect>, client: &Client) {
     };
     let Some(mut publisher) = Publisher::admit(client, style, Login { user, secret: password })
     else {
-        style.refuse(&mut link.out, reason);
+        style.refuse(&mut connection.out, reason);
         client.closed(Closure::Unauthorized, "its credentials are missing or wrong");
-        return link.close().await;
+        return connection.close().await;
     };
 
     let assigned = (client_id.is_empty() && version == Version::V5)
@@ -115,22 +116,22 @@ async fn converse(mut link: Link, connect: Box<Connect>, client: &Client) {
         packet_bytes: limits.message_size.0 as u32,
         assigned_id: assigned.as_deref(),
     };
-    style.welcome(&mut link.out, welcome);
-    if link.out.len() > most_bytes {
+    style.welcome(&mut connection.out, welcome);
+    if connection.out.len() > most_bytes {
         return client
             .closed(Closure::Protocol, "its maximum packet size is too small for CONNACK");
     }
-    link.deadline.set_idle(if keep_alive == 0 {
+    connection.deadline.set_idle(if keep_alive == 0 {
         limits.idle_timeout
     } else {
         Duration::from_millis(u64::from(keep_alive) * 1500)
     });
 
-    let end = link.run(&mut publisher).await;
+    let end = connection.run(&mut publisher).await;
     // Our own shutdown says nothing about the device.
     let is_orderly =
         matches!(end, End::Stopped(Stop::Disconnect { with_will: false }) | End::Closing);
-    farewell(end, client).inspect(|reason| style.disconnect(&mut link.out, *reason));
+    farewell(end, client).inspect(|reason| style.disconnect(&mut connection.out, *reason));
     let will = will.filter(|will| !is_orderly && publisher.may_send(&will.topic));
     let Publisher { seat, unreleased, session_expiry, .. } = publisher;
     let leaving = async {
@@ -147,7 +148,7 @@ async fn converse(mut link: Link, connect: Box<Connect>, client: &Client) {
             execute(&will, client).await;
         }
     };
-    Box::pin(futures_util::future::join(link.close(), leaving)).await;
+    Box::pin(futures_util::future::join(connection.close(), leaving)).await;
 }
 
 /// Logs why the connection ends, and returns what to tell the client.

@@ -4,15 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Context;
 
-use super::encode::{PINGRESP, PUBACK, PUBCOMP, PUBREC, Style};
-use super::packet::{Publish, Qos, Request};
 use super::sessions::{Seat, Unreleased};
-use super::wire::{self, Reason, Version, Violation, forbidden};
 use crate::edge::Client;
 use crate::edge::access::{Grant, Login, Purpose};
+use crate::edge::connection::{Peer, Window};
 use crate::edge::intake::{Patience, Verdict};
-use crate::edge::link::{Peer, Window};
-use crate::pipeline::{Fault, Refusal, Via};
+use crate::net::mqtt::encode::{PINGRESP, PUBACK, PUBCOMP, PUBREC, Style};
+use crate::net::mqtt::packet::{Publish, Qos, Request};
+use crate::net::mqtt::wire::{self, Reason, Version, Violation, forbidden};
+use crate::pipeline::{Fault, Refusal};
+use crate::reading::Via;
 
 pub(super) const RECEIVE_MAXIMUM: u16 = 1024;
 pub(super) const TOPIC_ALIASES: u16 = 64;
@@ -67,7 +68,7 @@ impl<'a> Publisher<'a> {
     pub fn admit(client: &'a Client, style: Style, login: Login) -> Option<Self> {
         let keys = &client.intake.shared.keys;
         let generation = keys.generation.load(SeqCst);
-        let grant = keys.current().admit(&login, &client.door.listener, Purpose::Write)?;
+        let grant = keys.current().admit(&login, &client.listener.config, Purpose::Write)?;
         Some(Self {
             client,
             style,
@@ -284,7 +285,7 @@ impl Peer for Publisher<'_> {
         let generation = keys.generation.load(SeqCst);
         if generation != self.generation {
             let grant =
-                keys.current().admit(&self.login, &self.client.door.listener, Purpose::Write);
+                keys.current().admit(&self.login, &self.client.listener.config, Purpose::Write);
             self.grant = grant
                 .ok_or(Violation(Reason::NotAuthorized, "a reload withdrew its credentials"))?;
             self.generation = generation;

@@ -10,9 +10,9 @@ use serde::{Deserialize, Deserializer};
 
 use crate::config::file::{ConfigError, Source};
 use crate::config::units;
-use crate::model::planning::network::{Network, Node};
 use crate::plan::file::{self, Named, Tables};
-use crate::text::excerpt;
+use crate::plan::models::network::{Network, Node};
+use crate::reading::text::excerpt;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]

@@ -11,11 +11,11 @@ use super::table::{
 use super::{Options, Report, marks};
 use crate::config::file::Source;
 use crate::model::Solution;
-use crate::model::planning::Delay;
-use crate::model::planning::network::{self, Network};
-use crate::model::planning::simulation::tandem::Measured;
-use crate::model::planning::simulation::{self, Effort, Estimate};
-use crate::plot::{Figure, Panel, Series};
+use crate::plan::models::Delay;
+use crate::plan::models::network::{self, Network};
+use crate::plan::plot::{Figure, Panel, Series};
+use crate::plan::simulation::tandem::Measured;
+use crate::plan::simulation::{self, Effort, Estimate};
 
 /// The text lists this many paths, and a panel draws [`MOST_LINES`].
 const MOST_ROWS: usize = 40;

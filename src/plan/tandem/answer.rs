@@ -4,12 +4,12 @@ use serde::Serialize;
 
 use super::sweep::Sweep;
 use super::{Input, Question, place, text};
-use crate::model::planning::simulation::tandem::{self as simulation, Measured};
-use crate::model::planning::simulation::{Effort, Estimate};
-use crate::model::planning::{Delay, pools};
 use crate::model::{Constraint, Constraints, Plan, Stage, Tandem};
+use crate::plan::models::{Delay, pools};
+use crate::plan::plot::Figure;
+use crate::plan::simulation::tandem::{self as simulation, Measured};
+use crate::plan::simulation::{Effort, Estimate};
 use crate::plan::{Options, Report};
-use crate::plot::Figure;
 
 #[derive(Debug, Clone, Serialize)]
 pub struct Answer {

@@ -1,11 +1,10 @@
 //! A plan's input from what a running daemon has measured.
 
 use anyhow::Context;
-use serde::Deserialize;
 
 use super::{Input, place};
-use crate::model::planning::pools;
-use crate::observe::client::AdminAccess;
+use crate::admin::client::AdminAccess;
+use crate::plan::models::pools;
 use crate::plan::table::Quantity;
 use crate::tune::{PoolReport, Report};
 
@@ -16,16 +15,9 @@ pub(super) struct Cores {
     pub available: f64,
 }
 
-#[derive(Debug, Deserialize)]
-struct Status {
-    tuning: Option<Report>,
-}
-
 impl Input {
     pub fn fetch(url: &str, access: &AdminAccess) -> anyhow::Result<Self> {
-        let Status { tuning } = access.status(url)?;
-        let report = tuning.context("the daemon has measured nothing yet; send it some load")?;
-        Self::measured(&report).context("cannot plan from this daemon")
+        Self::measured(&access.tuning(url)?).context("cannot plan from this daemon")
     }
 
     fn measured(report: &Report) -> anyhow::Result<Self> {

@@ -15,8 +15,8 @@ pub use answer::{Answer, Type};
 use super::Options;
 use super::table::Quantity;
 use crate::config::file::{ConfigError, Source};
-use crate::model::planning::pools;
 use crate::model::{Constraints, Plan, Stage, Tandem};
+use crate::plan::models::pools;
 
 /// The pools and their load, from a file or a running daemon.
 #[derive(Debug, Clone)]

@@ -1,13 +1,13 @@
 //! The pools along one axis, a round of the optimizer or a load, and the panels that show them.
 
 use super::{Answer, Question, label};
-use crate::model::planning::pools;
-use crate::model::planning::simulation::Estimate;
-use crate::model::planning::simulation::tandem::Measured;
 use crate::model::{PoolPlan, Tandem};
 use crate::plan::marks;
+use crate::plan::models::pools;
+use crate::plan::plot::{Panel, Series};
+use crate::plan::simulation::Estimate;
+use crate::plan::simulation::tandem::Measured;
 use crate::plan::table::time_unit;
-use crate::plot::{Panel, Series};
 
 const LOADS: usize = 120;
 const LOAD_AXIS: &str = "load of all types (jobs/s)";

@@ -1,8 +1,8 @@
 //! A plan in tables and sentences.
 
 use super::{Answer, Question, key, label};
-use crate::model::planning::pools;
 use crate::model::{Constraint, Constraints, Plan, PoolPlan, Queue, Station, Tandem};
+use crate::plan::models::pools;
 use crate::plan::table::{
     DELAY_HEADINGS, Quantity, SIMULATED, Table, counted, optional, paragraphs, simulation_note,
 };

@@ -17,8 +17,8 @@ pub use export::export;
 
 use super::{Run, Sink, SinkError, Writer};
 use crate::config::Type;
-use crate::database::{Kept, OpenError, Schema};
 use crate::reading::time;
+use crate::store::database::{Kept, OpenError, Schema};
 use insert::Database;
 
 const SCHEMA: Schema = Schema {
@@ -91,7 +91,7 @@ impl Sink for Sqlite {
     fn start(&self) -> anyhow::Result<()> {
         let context = || format!("cannot open {}", self.0.path.display());
         if let Some(folder) = self.0.path.parent().filter(|folder| !folder.as_os_str().is_empty()) {
-            crate::journal::storage::create_durably(folder).with_context(context)?;
+            crate::store::journal::storage::create_durably(folder).with_context(context)?;
         }
         match self.0.with(|_| Ok(())) {
             Err(error) if !error.is_passing() => return Err(error).with_context(context),

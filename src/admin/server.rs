@@ -1,0 +1,156 @@
+//! The admin port. It has a thread of its own, so it answers during recovery and under overload.
+
+use std::io;
+use std::rc::Rc;
+use std::sync::{Arc, OnceLock};
+
+use hyper::header::{self, HeaderValue};
+use hyper::{Method, StatusCode};
+use prometheus::TextEncoder;
+use socket2::Socket;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::spawn_local;
+
+use super::Running;
+use crate::config::Limits;
+use crate::edge::access::Purpose;
+use crate::edge::http::connection::{self, Turn};
+use crate::edge::http::{self, Request, Response, respond};
+use crate::edge::{Keys, Listener};
+use crate::metrics::Metrics;
+
+pub const MOST_CONNECTIONS: usize = 64;
+const TEXT: &str = "text/plain; charset=utf-8";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
+
+const ASSETS: [(&str, &str, &str); 7] = [
+    ("/", "text/html; charset=utf-8", include_str!("dashboard/index.html")),
+    ("/dashboard.css", "text/css; charset=utf-8", include_str!("dashboard/dashboard.css")),
+    ("/dashboard.js", SCRIPT, include_str!("dashboard/dashboard.js")),
+    ("/chart.js", SCRIPT, include_str!("dashboard/chart.js")),
+    ("/format.js", SCRIPT, include_str!("dashboard/format.js")),
+    ("/tandem.js", SCRIPT, include_str!("dashboard/tandem.js")),
+    ("/verdicts.js", SCRIPT, include_str!("dashboard/verdicts.js")),
+];
+
+pub struct Admin {
+    pub metrics: Arc<Metrics>,
+    pub keys: Arc<Keys>,
+    pub limits: Limits,
+    /// Set when recovery is over.
+    pub running: Arc<OnceLock<Running>>,
+}
+
+impl Admin {
+    pub fn start(self, listeners: Vec<(Arc<Listener>, Socket)>) -> io::Result<()> {
+        crate::edge::spawn_loop("admin".into(), async move || {
+            let (admin, places) = (Rc::new(self), Arc::new(Semaphore::new(MOST_CONNECTIONS)));
+            let listeners = listeners
+                .into_iter()
+                .map(|(listener, socket)| Rc::clone(&admin).listen(listener, socket, &places));
+            if let Err(error) = futures_util::future::try_join_all(listeners).await {
+                tracing::error!(cause = error.to_string(), "the admin port failed");
+            }
+        })
+    }
+
+    async fn listen(
+        self: Rc<Self>,
+        listener: Arc<Listener>,
+        socket: Socket,
+        places: &Arc<Semaphore>,
+    ) -> io::Result<()> {
+        let socket = TcpListener::from_std(socket.into())?;
+        loop {
+            let (stream, from, place) = listener.accept(&socket, places).await;
+            let (admin, listener) = (Rc::clone(&self), Arc::clone(&listener));
+            spawn_local(async move {
+                let _place = place;
+                let Some(stream) = listener.secure(stream, from, admin.limits.slow_timeout).await
+                else {
+                    return;
+                };
+                // There are few places, so none is held for long.
+                let turn = Turn::new(&Limits {
+                    idle_timeout: 4 * admin.limits.slow_timeout,
+                    ..admin.limits.clone()
+                });
+                if let Err((closure, cause)) = connection::serve(stream, &turn, async |request| {
+                    admin.answer(&request, &listener)
+                })
+                .await
+                {
+                    listener.closed(closure, from, &cause);
+                }
+            });
+        }
+    }
+
+    fn answer(&self, request: &Request, listener: &Listener) -> Response {
+        let mut response = self.route(request, listener).unwrap_or_else(|error| {
+            respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error:#}\n"))
+        });
+        let challenge = (response.status() == StatusCode::UNAUTHORIZED)
+            .then_some((header::WWW_AUTHENTICATE, "Basic realm=\"tandemd\""));
+        let always = [
+            (header::CONTENT_SECURITY_POLICY, POLICY),
+            (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+            (header::CACHE_CONTROL, "no-store"),
+        ];
+        response.headers_mut().extend(
+            always
+                .into_iter()
+                .chain(challenge)
+                .map(|(name, value)| (name, HeaderValue::from_static(value))),
+        );
+        response
+    }
+
+    fn route(&self, request: &Request, listener: &Listener) -> anyhow::Result<Response> {
+        let (path, running) = (request.uri().path(), self.running.get());
+        let unavailable =
+            |cause: &str| respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{cause}\n"));
+        let json = |body: Vec<u8>| respond(StatusCode::OK, "application/json", body);
+        let is_admin = || {
+            self.keys
+                .current()
+                .admit(&http::login(request).unwrap_or_default(), &listener.config, Purpose::Admin)
+                .is_some()
+        };
+        Ok(match (path, running) {
+            _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
+                respond(StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n")
+            }
+            // Probes carry no credentials, and learn nothing but the status.
+            ("/healthz", _) => respond(StatusCode::OK, TEXT, "ok\n"),
+            ("/readyz", Some(running)) => match running.not_ready() {
+                None => respond(StatusCode::OK, TEXT, "ready\n"),
+                Some(cause) => unavailable(if is_admin() { &cause } else { "not ready" }),
+            },
+            ("/readyz", None) => unavailable("recovering"),
+            _ if !is_admin() => respond(
+                StatusCode::UNAUTHORIZED,
+                TEXT,
+                "this needs a credential with `admin = true`\n",
+            ),
+            ("/metrics", Some(running)) => {
+                running.refresh_gauges();
+                let text = TextEncoder::new().encode_to_string(&self.metrics.registry.gather())?;
+                respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text)
+            }
+            ("/api/status", Some(running)) => json(serde_json::to_vec(&running.status())?),
+            ("/api/history", Some(running)) => json(serde_json::to_vec(&*running.history.lock())?),
+            ("/metrics" | "/api/status" | "/api/history", None) => unavailable("recovering"),
+            _ => match ASSETS.iter().find(|(name, ..)| *name == path) {
+                Some((_, content_type, body)) => respond(StatusCode::OK, content_type, *body),
+                None => respond(
+                    StatusCode::NOT_FOUND,
+                    TEXT,
+                    "try /, /metrics, /api/status, /healthz or /readyz\n",
+                ),
+            },
+        })
+    }
+}

@@ -1,0 +1,286 @@
+//! Parses the packets that a publisher sends to us, and those that a broker sends to a client.
+
+use super::properties::{Properties, allowed};
+use super::wire::{self, Frame, Reader, Reason, Version, Violation, forbidden, malformed};
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Connect {
+    pub version: Version,
+    pub clean_start: bool,
+    /// In seconds.
+    pub keep_alive: u16,
+    pub properties: Properties,
+    pub client_id: String,
+    pub will: Option<Will>,
+    pub user: Option<String>,
+    pub password: Option<Vec<u8>>,
+}
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Will {
+    pub topic: String,
+    pub payload: Vec<u8>,
+    /// In seconds.
+    pub delay: u32,
+}
+
+impl Connect {
+    /// A fault comes with the version to answer in, where that is known.
+    pub fn parse(frame: Frame<'_>) -> Result<Self, (Option<Version>, Violation)> {
+        let mut reader = Reader(frame.body);
+        let mut version = || match (frame.first, reader.binary()?, reader.byte()?) {
+            // A Mosquitto bridge sets the top bit of the level. MQTT 3.1 ignores unused flags.
+            (0x10..=0x1F, b"MQIsdp", 3 | 0x83) => Ok(Version::V31),
+            (0x10, b"MQTT", 4 | 0x84) => Ok(Version::V311),
+            (0x10, b"MQTT", 5) => Ok(Version::V5),
+            (0x10, b"MQTT" | b"MQIsdp", _) => {
+                Err(Violation(Reason::UnsupportedVersion, "its MQTT version is unknown"))
+            }
+            _ => Err(malformed("it did not start with MQTT's CONNECT")),
+        };
+        let version = version().map_err(|fault| {
+            ((fault.0 == Reason::UnsupportedVersion).then_some(Version::V311), fault)
+        })?;
+        Self::rest(version, &mut reader).map_err(|fault| (Some(version), fault))
+    }
+
+    fn rest(version: Version, reader: &mut Reader<'_>) -> Result<Self, Violation> {
+        let flags = reader.byte()?;
+        let [reserved, clean_start, has_will, _, _, _, has_password, has_user] =
+            std::array::from_fn(|bit| flags >> bit & 1 == 1);
+        let will_is_sound = if has_will { flags >> 3 & 3 != 3 } else { flags >> 3 & 7 == 0 };
+        if reserved && version != Version::V31
+            || !will_is_sound
+            || has_password && !has_user && version != Version::V5
+        {
+            return Err(malformed("CONNECT's flags contradict each other"));
+        }
+        let keep_alive = reader.two()?;
+        let properties = Properties::read(reader, version, allowed::CONNECT)?;
+        let reason = if version == Version::V5 { Reason::BadClientId } else { Reason::Malformed };
+        let client_id = wire::name(reader.binary()?)
+            .ok_or(Violation(reason, "the client id is not plain text"))?
+            .to_owned();
+        let mut read_will = || {
+            let delay = Properties::read(reader, version, allowed::WILL)?.will_delay.unwrap_or(0);
+            Ok(Will {
+                delay,
+                topic: wire::topic(reader.binary()?)?.into(),
+                payload: reader.binary()?.into(),
+            })
+        };
+        let will = has_will.then(&mut read_will).transpose()?;
+        let mut read_user = || {
+            Ok(wire::name(reader.binary()?)
+                .ok_or(malformed("the user name is not plain text"))?
+                .to_owned())
+        };
+        let user = has_user.then(&mut read_user).transpose()?;
+        let password = has_password.then(|| reader.binary().map(Vec::from)).transpose()?;
+        reader.end()?;
+        if client_id.is_empty()
+            && (version == Version::V31 || version == Version::V311 && !clean_start)
+        {
+            return Err(Violation(Reason::BadClientId, "a lasting session needs a client id"));
+        }
+        if properties.has_authentication_method {
+            return Err(Violation(
+                Reason::BadAuthenticationMethod,
+                "it asked for enhanced authentication",
+            ));
+        }
+        Ok(Self { version, clean_start, keep_alive, properties, client_id, will, user, password })
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Qos {
+    AtMostOnce,
+    AtLeastOnce(u16),
+    ExactlyOnce(u16),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Publish<'a> {
+    pub qos: Qos,
+    pub resent: bool,
+    pub retain: bool,
+    /// Not yet checked, since it is mostly the same as the last.
+    pub topic: &'a [u8],
+    pub alias: Option<u16>,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Publish<'a> {
+    #[inline]
+    fn parse(
+        Frame { first, body }: Frame<'a>,
+        version: Version,
+        allowed: &[u8],
+    ) -> Result<Self, Violation> {
+        let (mut reader, resent) = (Reader(body), first & 8 != 0);
+        let topic = reader.binary()?;
+        let qos = match first >> 1 & 3 {
+            0 if !resent => Qos::AtMostOnce,
+            1 => Qos::AtLeastOnce(reader.packet_id()?),
+            2 => Qos::ExactlyOnce(reader.packet_id()?),
+            _ => return Err(malformed("PUBLISH has QoS 3, or DUP with QoS 0")),
+        };
+        let alias = Properties::read(&mut reader, version, allowed)?.topic_alias;
+        Ok(Self { qos, resent, retain: first & 1 != 0, topic, alias, payload: reader.0 })
+    }
+}
+
+/// What a connected publisher may send.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Request<'a> {
+    Publish(Publish<'a>),
+    Release(u16),
+    /// With the QoS asked of each filter.
+    Subscribe(u16, Vec<u8>),
+    /// With the number of filters.
+    Unsubscribe(u16, usize),
+    Ping,
+    Disconnect {
+        with_will: bool,
+        session_expiry: Option<u32>,
+    },
+}
+
+impl<'a> Request<'a> {
+    #[inline]
+    pub fn parse(frame: Frame<'a>, version: Version) -> Result<Self, Violation> {
+        let mut reader = Reader(frame.body);
+        // MQTT 3.1 sets DUP on any packet that it sends again.
+        let first = if version == Version::V31 && matches!(frame.first, 0x6A | 0x8A | 0xAA) {
+            frame.first & !8
+        } else {
+            frame.first
+        };
+        let request = match first {
+            0x30..=0x3F => {
+                return Publish::parse(frame, version, allowed::PUBLISH).map(Self::Publish);
+            }
+            0x62 => {
+                let id = reader.packet_id()?;
+                ending(&mut reader, version, allowed::ACKNOWLEDGEMENT)?;
+                Self::Release(id)
+            }
+            0x82 => Self::Subscribe(reader.packet_id()?, filters(&mut reader, version, true)?),
+            0xA2 => {
+                Self::Unsubscribe(reader.packet_id()?, filters(&mut reader, version, false)?.len())
+            }
+            0xC0 => Self::Ping,
+            0xE0 => {
+                let (reason, properties) = ending(&mut reader, version, allowed::DISCONNECT)?;
+                Self::Disconnect {
+                    with_will: reason != 0,
+                    session_expiry: properties.session_expiry,
+                }
+            }
+            _ if matches!(first >> 4, 0 | 6 | 8 | 10 | 12 | 14) => {
+                return Err(malformed("a packet has reserved flags set"));
+            }
+            _ => {
+                return Err(forbidden(
+                    "it sent a packet that a connected publisher has no use for",
+                ));
+            }
+        };
+        reader.end().map(|()| request)
+    }
+}
+
+/// What a broker may send to a client.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Response<'a> {
+    Connected {
+        session_present: bool,
+        code: u8,
+        keep_alive: Option<u16>,
+    },
+    Publish(Publish<'a>),
+    Acknowledged(u16),
+    Release(u16),
+    /// With a code for each filter.
+    Subscribed(&'a [u8]),
+    Pong,
+    Disconnect(u8),
+}
+
+impl<'a> Response<'a> {
+    #[inline]
+    pub fn parse(frame: Frame<'a>, version: Version) -> Result<Self, Violation> {
+        let mut reader = Reader(frame.body);
+        Ok(match frame.first {
+            0x20 => {
+                let session_present = reader.byte()? & 1 == 1;
+                let code = reader.byte()?;
+                // A broker that lacks MQTT 5 refuses in the older form.
+                let version = if reader.0.is_empty() { Version::V311 } else { version };
+                let keep_alive =
+                    Properties::read(&mut reader, version, allowed::CONNACK)?.server_keep_alive;
+                Self::Connected { session_present, code, keep_alive }
+            }
+            0x30..=0x3F => {
+                Self::Publish(Publish::parse(frame, version, allowed::FORWARDED_PUBLISH)?)
+            }
+            0x40 => Self::Acknowledged(reader.packet_id()?),
+            0x62 => Self::Release(reader.packet_id()?),
+            0x90 => {
+                reader.packet_id()?;
+                Properties::read(&mut reader, version, allowed::ACKNOWLEDGEMENT)?;
+                Self::Subscribed(reader.0)
+            }
+            0xD0 => Self::Pong,
+            0xE0 => Self::Disconnect(ending(&mut reader, version, allowed::DISCONNECT)?.0),
+            _ => {
+                return Err(forbidden("the broker sent a packet that a subscriber has no use for"));
+            }
+        })
+    }
+}
+
+/// The reason code and properties that may end a packet of MQTT 5.
+fn ending(
+    reader: &mut Reader<'_>,
+    version: Version,
+    allowed: &[u8],
+) -> Result<(u8, Properties), Violation> {
+    if version != Version::V5 || reader.0.is_empty() {
+        return Ok(Default::default());
+    }
+    let reason = reader.byte()?;
+    Ok((
+        reason,
+        if reader.0.is_empty() {
+            Properties::default()
+        } else {
+            Properties::read(reader, version, allowed)?
+        },
+    ))
+}
+
+/// The QoS of each filter in a SUBSCRIBE, or a zero for each in an UNSUBSCRIBE.
+fn filters(
+    reader: &mut Reader<'_>,
+    version: Version,
+    with_options: bool,
+) -> Result<Vec<u8>, Violation> {
+    Properties::read(reader, version, if with_options { allowed::SUBSCRIBE } else { &[] })?;
+    let mut granted = Vec::new();
+    while !reader.0.is_empty() {
+        let filter = reader.text()?;
+        let options = if with_options { reader.byte()? } else { 0 };
+        let reserved = if version == Version::V5 { 0xC0 } else { 0xFC };
+        if filter.is_empty() || options & 3 == 3 || options & reserved != 0 {
+            return Err(malformed("a filter is empty or has reserved options"));
+        }
+        granted.push(options & 3);
+    }
+    match granted.len() {
+        0 => Err(forbidden("a subscription names no filter")),
+        1..=1024 => Ok(granted),
+        _ => Err(Violation(Reason::QuotaExceeded, "a subscription names over 1024 filters")),
+    }
+}

@@ -1,0 +1,296 @@
+//! Hands batches to a type's completion pool: from memory while it keeps up, and from the journal when not.
+//!
+//! Three positions divide the journal, in this order:
+//!
+//! ```text
+//! … delivered │ in the pool │ handed │ only on disk │ closed │ open batch, committed │ end
+//! ```
+//!
+//! A batch is handed over only if it starts at `handed`, so batches enter the pool in order.
+
+use std::collections::VecDeque;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tokio::sync::watch;
+
+use super::TypeState;
+use super::batch::Batch;
+use crate::pool::Pool;
+use crate::store::journal::{Journal, Position, Progress, Reader, Record, Recovered};
+
+/// Batches that wait in the pool's queue take at most this, and one batch more.
+const MOST_WAITING_BYTES: usize = 8 << 20;
+/// After a crash, a sink that cannot drop replays sees about this much again.
+const CHECKPOINT_EVERY: Duration = Duration::from_millis(500);
+const READ_AGAIN: Duration = Duration::from_secs(1);
+
+pub(super) struct Dispatcher {
+    of: Arc<TypeState>,
+    pub journal: Arc<Journal>,
+    /// Set once at start. Its workers hold the dispatcher until it closes.
+    pool: OnceLock<Pool<Batch>>,
+    state: Mutex<State>,
+    /// Wakes the dispatcher's own thread.
+    wake: Condvar,
+    pub delivered: watch::Sender<Position>,
+}
+
+struct State {
+    progress: Progress,
+    handed: Position,
+    closed: Position,
+    end: Position,
+    open: Option<Batch>,
+    /// Durable records that the demultiplexer has yet to gather, and since when.
+    committed: VecDeque<(Record, Instant)>,
+    /// When the readings that are only on disk were acknowledged, ever more coarsely.
+    ages: VecDeque<(Position, Instant)>,
+    undelivered: u64,
+    only_on_disk: u64,
+    waiting_bytes: usize,
+    checkpoint_at: Option<Instant>,
+    stopped: bool,
+}
+
+impl Dispatcher {
+    pub fn new(of: Arc<TypeState>, recovered: Recovered) -> Self {
+        let Recovered { journal, start, end, readings } = recovered;
+        let now = Instant::now();
+        let state = State {
+            progress: Progress::new(start),
+            handed: start,
+            closed: end,
+            end,
+            open: None,
+            committed: VecDeque::new(),
+            ages: [(start, now)].into(),
+            undelivered: readings,
+            only_on_disk: readings,
+            waiting_bytes: 0,
+            checkpoint_at: Some(now),
+            stopped: false,
+        };
+        let (state, delivered) = (Mutex::new(state), watch::Sender::new(start));
+        Self { of, journal, pool: OnceLock::new(), state, wake: Condvar::new(), delivered }
+    }
+
+    pub fn attach(&self, pool: Pool<Batch>) {
+        self.pool.get_or_init(|| pool);
+    }
+
+    pub fn pool(&self) -> &Pool<Batch> {
+        self.pool.wait()
+    }
+
+    /// Readings acknowledged and not yet delivered.
+    pub fn backlog(&self) -> u64 {
+        self.state.lock().undelivered
+    }
+
+    /// About how many batches wait in the journal for room in the pool.
+    pub fn backlog_jobs(&self) -> f64 {
+        (self.state.lock().only_on_disk as f64 / f64::from(self.of.config.batch.max_readings))
+            .ceil()
+    }
+
+    /// Takes a group's records in journal order, and returns the journal's end.
+    pub fn committed(&self, records: Vec<Record>) -> Position {
+        let (now, mut state) = (Instant::now(), self.state.lock());
+        for record in records {
+            state.undelivered += u64::from(record.block.count);
+            state.end = record.end;
+            state.committed.push_back((record, now));
+        }
+        state.end
+    }
+
+    /// Batches the oldest committed records. They need not be the caller's own, so demux threads
+    /// may overtake each other and the journal's order still holds.
+    pub fn gather(&self, records: usize) {
+        let (rules, mut state) = (self.of.config.batch, self.state.lock());
+        let was_open = state.open.is_some();
+        for _ in 0..records {
+            let Some((record, at)) = state.committed.pop_front() else { break };
+            if state.open.as_ref().is_some_and(|open| !open.has_room_for(&record, rules)) {
+                self.close(&mut state);
+            }
+            let start = state.closed;
+            let open = state.open.get_or_insert_with(|| Batch::new(start, at));
+            open.push(record);
+            if open.is_full(rules) || rules.max_delay.is_zero() {
+                self.close(&mut state);
+            }
+        }
+        if !was_open && state.open.is_some() {
+            self.wake.notify_one();
+        }
+    }
+
+    fn close(&self, state: &mut State) {
+        let Some(batch) = state.open.take() else { return };
+        state.closed = batch.end;
+        let batch = if batch.start == state.handed && state.waiting_bytes < MOST_WAITING_BYTES {
+            let Err(batch) = state.hand_over(batch, |batch| self.pool().try_submit(batch)) else {
+                return;
+            };
+            batch
+        } else {
+            self.pool().record_overflow();
+            batch
+        };
+        state.only_on_disk += u64::from(batch.readings);
+        if batch.start == state.handed {
+            state.ages.clear();
+            self.wake.notify_one();
+        }
+        let span = |(_, at): &(Position, Instant)| batch.acknowledged - *at;
+        if state
+            .ages
+            .front()
+            .zip(state.ages.back())
+            .is_none_or(|(first, last)| span(last) > span(first) / 64)
+        {
+            state.ages.push_back((batch.start, batch.acknowledged));
+        }
+    }
+
+    /// A completion thread has taken the batch from the queue.
+    pub fn started(&self, batch: &Batch) {
+        let mut state = self.state.lock();
+        state.waiting_bytes -= batch.bytes;
+        if state.handed < state.closed {
+            self.wake.notify_one();
+        }
+    }
+
+    /// Every reading of the batch is in the sink or the dead letters.
+    pub fn finished(&self, batch: &Batch) {
+        self.finish(&mut self.state.lock(), batch);
+    }
+
+    fn finish(&self, state: &mut State, batch: &Batch) {
+        state.progress.finish(batch.start, batch.end);
+        let delivered = state.progress.delivered();
+        // Readings lost to damage are never subtracted, so an empty journal resets the count.
+        state.undelivered = if delivered == state.end {
+            0
+        } else {
+            state.undelivered.saturating_sub(batch.readings.into())
+        };
+        self.delivered.send_replace(delivered);
+        if state.checkpoint_at.is_none() {
+            state.checkpoint_at = Some(Instant::now() + CHECKPOINT_EVERY);
+            self.wake.notify_one();
+        }
+    }
+
+    pub fn release_soon(&self) {
+        self.state.lock().checkpoint_at = Some(Instant::now());
+        self.wake.notify_one();
+    }
+
+    pub fn notify(&self) {
+        let _state = self.state.lock();
+        self.wake.notify_one();
+    }
+
+    /// Closes the open batch early, since no more readings will come.
+    pub fn flush(&self) {
+        self.close(&mut self.state.lock());
+    }
+
+    pub fn stop(&self) {
+        self.state.lock().stopped = true;
+        self.wake.notify_one();
+    }
+
+    /// The dispatcher's thread: closes batches by age, reads the backlog, and writes the checkpoint.
+    pub fn run(&self) {
+        let (name, rules) = (&self.of.config.name, self.of.config.batch);
+        let mut reader = Reader::new(Arc::clone(&self.journal));
+        let (mut ready, mut read_at) = (None::<Batch>, None);
+        let mut state = self.state.lock();
+        while !state.stopped {
+            let now = Instant::now();
+            let close_at = state.open.as_ref().map(|open| open.acknowledged + rules.max_delay);
+            if close_at.is_some_and(|at| at <= now) {
+                self.close(&mut state);
+                continue;
+            }
+            if state.checkpoint_at.take_if(|at| *at <= now).is_some() {
+                MutexGuard::unlocked(&mut state, || self.checkpoint());
+                continue;
+            }
+            read_at.take_if(|at| *at <= now);
+            if let Some(batch) = ready.take_if(|_| state.waiting_bytes < MOST_WAITING_BYTES) {
+                let readings = u64::from(batch.readings);
+                if readings == 0 {
+                    state.handed = batch.end;
+                    self.finish(&mut state, &batch);
+                } else {
+                    ready = state.hand_over(batch, |batch| self.pool().try_resubmit(batch)).err();
+                }
+                if ready.is_none() {
+                    let behind = state.handed < state.closed;
+                    state.only_on_disk =
+                        if behind { state.only_on_disk.saturating_sub(readings) } else { 0 };
+                    continue;
+                }
+            } else if ready.is_none() && read_at.is_none() && state.handed < state.closed {
+                let (batch, limit) =
+                    (Batch::new(state.handed, state.age_at_handed(now)), state.closed);
+                match MutexGuard::unlocked(&mut state, || batch.fill(&mut reader, limit, rules)) {
+                    Ok(batch) => ready = Some(batch),
+                    Err(error) => {
+                        tracing::error!(
+                            r#type = name,
+                            cause = error.to_string(),
+                            "cannot read the journal; will retry"
+                        );
+                        read_at = Some(now + READ_AGAIN);
+                    }
+                }
+                continue;
+            }
+            match [close_at, state.checkpoint_at, read_at].into_iter().flatten().min() {
+                Some(at) => drop(self.wake.wait_until(&mut state, at)),
+                None => self.wake.wait(&mut state),
+            }
+        }
+    }
+
+    pub fn checkpoint(&self) {
+        let delivered = self.state.lock().progress.delivered();
+        if let Err(error) = self.journal.release(delivered) {
+            tracing::warn!(
+                r#type = self.of.config.name,
+                cause = error.to_string(),
+                "cannot write the checkpoint; will retry"
+            );
+            self.state.lock().checkpoint_at = Some(Instant::now() + READ_AGAIN);
+        }
+    }
+}
+
+impl State {
+    fn hand_over(
+        &mut self,
+        batch: Batch,
+        submit: impl FnOnce(Batch) -> Result<(), Batch>,
+    ) -> Result<(), Batch> {
+        let (end, bytes) = (batch.end, batch.bytes);
+        submit(batch)?;
+        self.handed = end;
+        self.waiting_bytes += bytes;
+        Ok(())
+    }
+
+    fn age_at_handed(&mut self, now: Instant) -> Instant {
+        while self.ages.get(1).is_some_and(|(start, _)| *start <= self.handed) {
+            self.ages.pop_front();
+        }
+        self.ages.front().map_or(now, |(_, at)| *at)
+    }
+}

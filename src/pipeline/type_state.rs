@@ -1,0 +1,111 @@
+//! What the threads of one type share.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex};
+
+use crate::config::Type;
+use crate::metrics::{Metrics, TypeMetrics};
+use crate::store::dead_letters::{DeadLetters, Letter};
+
+pub(super) struct TypeState {
+    pub config: Type,
+    pub metrics: TypeMetrics,
+    letters: Letters,
+    /// Why the sink is failing, and since when.
+    failure: Mutex<Option<(String, Instant)>>,
+    stopping: Mutex<bool>,
+    stopped: Condvar,
+}
+
+impl TypeState {
+    pub fn new(config: Type, metrics: &Metrics, letters: Letters) -> Self {
+        let metrics = metrics.for_type(&config.name);
+        Self {
+            config,
+            metrics,
+            letters,
+            failure: Mutex::default(),
+            stopping: Mutex::new(false),
+            stopped: Condvar::new(),
+        }
+    }
+
+    pub fn keep(&self, letters: Vec<&Letter>) -> Result<(), Unkept> {
+        self.letters.keep(letters)
+    }
+
+    pub fn failure(&self) -> Option<(String, Instant)> {
+        self.failure.lock().clone()
+    }
+
+    pub fn sink_failed(&self, cause: String) {
+        self.metrics.sink_retries.inc();
+        let mut failure = self.failure.lock();
+        if failure.as_ref().is_none_or(|(known, _)| *known != cause) {
+            tracing::warn!(
+                r#type = self.config.name,
+                cause,
+                "the sink is failing; readings wait in the journal"
+            );
+        }
+        *failure = Some((cause, failure.as_ref().map_or_else(Instant::now, |(_, since)| *since)));
+    }
+
+    pub fn sink_answered(&self) {
+        if let Some((_, since)) = self.failure.lock().take() {
+            tracing::info!(
+                r#type = self.config.name,
+                "the sink is back after {:.1?}",
+                since.elapsed()
+            );
+        }
+    }
+
+    pub fn stop(&self) {
+        *self.stopping.lock() = true;
+        self.stopped.notify_all();
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        *self.stopping.lock()
+    }
+
+    /// Sleeps until `deadline`, unless the daemon stops first.
+    pub fn stops_before(&self, deadline: Instant) -> bool {
+        let mut stopping = self.stopping.lock();
+        self.stopped.wait_while_until(&mut stopping, |stopping| !*stopping, deadline);
+        *stopping
+    }
+}
+
+/// The dead letters, with their counting and logging.
+#[derive(Clone)]
+pub(super) struct Letters {
+    pub store: Arc<DeadLetters>,
+    pub evicted: prometheus::IntCounter,
+}
+
+/// The dead letters could not be written. The log has the cause.
+pub(super) struct Unkept;
+
+impl Letters {
+    pub fn keep(&self, letters: Vec<&Letter>) -> Result<(), Unkept> {
+        if letters.is_empty() {
+            return Ok(());
+        }
+        let evicted = self.store.add(letters.into_iter()).map_err(|error| {
+            tracing::error!(cause = format!("{error:#}"), "cannot write the dead letters");
+            Unkept
+        })?;
+        if evicted > 0 {
+            self.evicted.inc_by(evicted);
+            tracing::warn!(
+                evicted,
+                "the dead letters have reached dead_letters.max_size; dropped the oldest"
+            );
+        }
+        Ok(())
+    }
+}

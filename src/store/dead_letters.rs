@@ -1,0 +1,267 @@
+//! What could not be decoded, routed or stored, each with its reason.
+//!
+//! It is a SQLite file, so the command line can list and purge it while the daemon writes.
+
+use std::path::{Path, PathBuf};
+
+use anyhow::Context;
+use base64::Engine;
+use parking_lot::Mutex;
+use rusqlite::{Connection, Row, TransactionBehavior, params};
+
+use crate::config::Config;
+use crate::reading::{Block, Envelope, Framing, Identity, Nanos, Readings, Via, render};
+use crate::store::database::{Kept, Schema};
+
+const SCHEMA: Schema = Schema {
+    application_id: i32::from_be_bytes(*b"tndL"),
+    version: 1,
+    sql: "
+CREATE TABLE letters (
+  id        INTEGER PRIMARY KEY AUTOINCREMENT,
+  time      INTEGER NOT NULL, -- of arrival, in nanoseconds since 1970
+  type      TEXT NOT NULL,    -- empty if none matched
+  via       TEXT NOT NULL,    -- topic, database, type or readings
+  address   TEXT NOT NULL,    -- the topic, database or type that the sender named
+  gzip      INTEGER NOT NULL,
+  precision TEXT,
+  origin    INTEGER,          -- with sequence, the identity of readings
+  sequence  INTEGER,
+  reason    TEXT NOT NULL,
+  size      INTEGER NOT NULL,
+  payload   BLOB NOT NULL
+);
+CREATE INDEX eviction_order ON letters (via = 'readings', id);
+CREATE TABLE replays (id INTEGER PRIMARY KEY); -- letters that wait for the daemon to replay them
+CREATE TABLE totals (letters INTEGER NOT NULL, bytes INTEGER NOT NULL);
+INSERT INTO totals VALUES (0, 0);
+CREATE TRIGGER added AFTER INSERT ON letters
+  BEGIN UPDATE totals SET letters = letters + 1, bytes = bytes + new.size; END;
+CREATE TRIGGER removed AFTER DELETE ON letters BEGIN
+  UPDATE totals SET letters = letters - 1, bytes = bytes - old.size;
+  DELETE FROM replays WHERE id = old.id;
+END;",
+};
+
+const COLUMNS: &str =
+    "id, time, type, via, address, gzip, precision, origin, sequence, reason, payload";
+const SELECTED: &str =
+    "(?1 IS NULL OR type = ?1) AND (?2 = '[]' OR id IN (SELECT value FROM json_each(?2)))";
+/// What a row takes beside its text.
+const ROW_BYTES: usize = 64;
+
+#[derive(Debug, Clone)]
+pub struct Letter {
+    /// Zero until it is stored.
+    pub id: i64,
+    pub type_name: String,
+    pub envelope: Envelope,
+    pub address: String,
+    pub reason: String,
+    pub payload: Vec<u8>,
+}
+
+impl Letter {
+    /// The payload as text. Readings are shown as JSON, and what is not text as base64.
+    pub fn text(&self) -> Result<String, String> {
+        let mut text = Vec::new();
+        if matches!(self.envelope.via, Via::Readings(_)) && Block::validate(&self.payload).is_some()
+        {
+            Readings(&self.payload)
+                .for_each(|reading| render::json(&mut text, &self.type_name, reading));
+        } else {
+            text.clone_from(&self.payload);
+        }
+        String::from_utf8(text)
+            .map_err(|_| base64::engine::general_purpose::STANDARD.encode(&self.payload))
+    }
+
+    fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
+        let via = match row.get_ref(3)?.as_str()? {
+            "topic" => Via::Topic,
+            "database" => Via::Database,
+            "readings" => Via::Readings(Identity {
+                origin: row.get::<_, i64>(7)? as u64,
+                first: row.get::<_, i64>(8)? as u64,
+            }),
+            _ => Via::Type,
+        };
+        let precision = row.get_ref(6)?.as_str_or_null()?.and_then(|unit| unit.parse().ok());
+        let framing = Framing { gzip: row.get(5)?, influx: via == Via::Database, precision };
+        Ok(Self {
+            id: row.get(0)?,
+            type_name: row.get(2)?,
+            envelope: Envelope { via, arrival: row.get::<_, Nanos>(1)?, framing },
+            address: row.get(4)?,
+            reason: row.get(9)?,
+            payload: row.get(10)?,
+        })
+    }
+}
+
+/// Which letters a command means. The default is all.
+#[derive(Debug, Default, clap::Args)]
+pub struct Selection {
+    /// Only this type's letters; "" for those that matched no type
+    #[arg(long = "type", value_name = "TYPE")]
+    pub type_name: Option<String>,
+    /// Only the letters with these ids
+    #[arg(value_name = "ID")]
+    pub ids: Vec<i64>,
+}
+
+impl Selection {
+    fn parameters(&self) -> (Option<&str>, String) {
+        (self.type_name.as_deref(), format!("{:?}", self.ids))
+    }
+}
+
+pub struct DeadLetters {
+    path: PathBuf,
+    max_bytes: i64,
+    connection: Mutex<Kept<Connection>>,
+}
+
+impl DeadLetters {
+    pub fn new(config: &Config) -> Self {
+        // No type's name starts with `_`, so no SQLite sink takes this file.
+        let path = config.data_dir.join("_dead-letters.db");
+        Self {
+            path,
+            max_bytes: config.dead_letters.max_size.0 as i64,
+            connection: Mutex::default(),
+        }
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Stores the letters durably, and returns how many older ones the cap pushed out.
+    pub fn add<'a>(&self, letters: impl Iterator<Item = &'a Letter>) -> anyhow::Result<u64> {
+        self.with(|connection| {
+            let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+            let mut insert = transaction.prepare_cached(
+                "INSERT INTO letters (time, type, via, address, gzip, precision, origin, sequence, reason, size, payload)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+            )?;
+            for Letter { type_name, envelope, address, reason, payload, .. } in letters {
+                let identity = if let Via::Readings(identity) = envelope.via { Some(identity) } else { None };
+                insert.execute(params![
+                    envelope.arrival,
+                    type_name,
+                    envelope.via.name(),
+                    address,
+                    envelope.framing.gzip,
+                    envelope.framing.precision.map(|unit| unit.as_str()),
+                    identity.map(|identity| identity.origin as i64),
+                    identity.map(|identity| identity.first as i64),
+                    reason,
+                    (ROW_BYTES + address.len() + reason.len() + payload.len()) as i64,
+                    payload,
+                ])?;
+            }
+            // Payloads go before readings, so that a flood of garbage cannot push out good data.
+            let mut evict = transaction.prepare_cached(
+                "DELETE FROM letters WHERE id = (SELECT id FROM letters ORDER BY via = 'readings', id LIMIT 1)
+                 AND (SELECT bytes FROM totals) > ?",
+            )?;
+            let mut evicted = 0;
+            while evict.execute([self.max_bytes])? > 0 {
+                evicted += 1;
+            }
+            drop((insert, evict));
+            transaction.commit().map(|()| evicted)
+        })
+    }
+
+    /// The count and the size of all letters.
+    pub fn totals(&self) -> anyhow::Result<(i64, i64)> {
+        self.if_any(|connection| {
+            connection.query_row("SELECT letters, bytes FROM totals", [], |row| row.try_into())
+        })
+    }
+
+    /// Visits the newest `limit` of the selected letters, oldest first, until `visit` says stop.
+    pub fn list(
+        &self,
+        selection: &Selection,
+        limit: i64,
+        mut visit: impl FnMut(Letter) -> bool,
+    ) -> anyhow::Result<()> {
+        self.if_any(|connection| {
+            let newest =
+                format!("SELECT id FROM letters WHERE {SELECTED} ORDER BY id DESC LIMIT {limit}");
+            let mut query = connection.prepare(&format!(
+                "SELECT {COLUMNS} FROM letters WHERE id IN ({newest}) ORDER BY id"
+            ))?;
+            let mut rows = query.query(selection.parameters())?;
+            while let Some(row) = rows.next()?
+                && visit(Letter::from_row(row)?)
+            {}
+            Ok(())
+        })
+    }
+
+    pub fn purge(&self, selection: &Selection) -> anyhow::Result<usize> {
+        self.if_any(|connection| {
+            connection
+                .execute(&format!("DELETE FROM letters WHERE {SELECTED}"), selection.parameters())
+        })
+    }
+
+    /// Marks letters for the daemon to replay.
+    pub fn request_replay(&self, selection: &Selection) -> anyhow::Result<usize> {
+        let sql = format!("REPLACE INTO replays SELECT id FROM letters WHERE {SELECTED}");
+        self.if_any(|connection| connection.execute(&sql, selection.parameters()))
+    }
+
+    pub fn replays_waiting(&self) -> anyhow::Result<i64> {
+        self.if_any(|connection| {
+            connection.query_row("SELECT count(*) FROM replays", [], |row| row.get(0))
+        })
+    }
+
+    /// A few megabytes of the marked letters.
+    pub fn next_replays(&self) -> anyhow::Result<Vec<Letter>> {
+        self.if_any(|connection| {
+            let sql = format!("SELECT {COLUMNS} FROM letters WHERE id IN (SELECT id FROM replays LIMIT 1000) ORDER BY id");
+            let mut query = connection.prepare_cached(&sql)?;
+            let (mut rows, mut letters, mut bytes) = (query.query([])?, Vec::new(), 0);
+            while let Some(row) = rows.next()?.filter(|_| bytes < 4 << 20) {
+                let letter = Letter::from_row(row)?;
+                bytes += letter.payload.len();
+                letters.push(letter);
+            }
+            Ok(letters)
+        })
+    }
+
+    /// Clears the mark of letters that stay where they are.
+    pub fn cancel_replay(&self, selection: &Selection) -> anyhow::Result<usize> {
+        let sql =
+            format!("DELETE FROM replays WHERE id IN (SELECT id FROM letters WHERE {SELECTED})");
+        self.if_any(|connection| connection.execute(&sql, selection.parameters()))
+    }
+
+    /// Leaves the file uncreated until there is a letter.
+    fn if_any<T: Default>(
+        &self,
+        action: impl FnOnce(&mut Connection) -> rusqlite::Result<T>,
+    ) -> anyhow::Result<T> {
+        if self.path.try_exists().is_ok_and(|exists| !exists) {
+            Ok(T::default())
+        } else {
+            self.with(action)
+        }
+    }
+
+    fn with<T>(
+        &self,
+        action: impl FnOnce(&mut Connection) -> rusqlite::Result<T>,
+    ) -> anyhow::Result<T> {
+        let context = || format!("the dead letters in {}", self.path.display());
+        let open = || SCHEMA.create(&self.path);
+        self.connection.lock().with(&self.path, open, action).with_context(context)
+    }
+}
