@@ -54,7 +54,9 @@ mod tandem {
         let instant = Station::new(1e9, 100);
         let tandem = Tandem::new(instant, vec![TypeLoad::new("a", arrival_rate, pool, instant)]);
         let (tandem, sizes) = (tandem.unwrap(), [threads, 1, 1]);
-        let run = simulation::tandem::run(&tandem, &sizes, &[], effort(jobs)).unwrap();
+        let run =
+            simulation::tandem::run(&tandem, &sizes.map(|size| (size, 0.0)), &[], effort(jobs))
+                .unwrap();
         (tandem.evaluate(&sizes, &Constraints::default()).unwrap(), run.pools[0].unwrap())
     }
 
@@ -69,7 +71,8 @@ mod tandem {
     #[test]
     fn pools_and_end_to_end_times_agree_with_simulation() {
         let (tandem, plan) = paper(&[6, 6, 4, 4, 5]);
-        let run = simulation::tandem::run(&tandem, &plan.sizes(), &[], effort(2_000_000)).unwrap();
+        let run = simulation::tandem::run(&tandem, &pools::settings(&plan), &[], effort(2_000_000))
+            .unwrap();
         for (pool, run) in plan.pools.iter().zip(&run.pools) {
             close(pool.solution.utilization, run.unwrap().utilization.value, 0.01);
             close_delays(
@@ -81,6 +84,37 @@ mod tandem {
         }
         for (index, run) in run.end_to_end.into_iter().enumerate() {
             close_delays(pools::end_to_end(&tandem, &plan.pools, index), run, 0.02, 0.03);
+        }
+    }
+
+    #[test]
+    fn batches_agree_with_simulation() {
+        // Readings a second, a lone reading's time, a further one's share of it, its variability.
+        for (rate, time, share, variability) in [
+            (200.0, 0.3, 0.0, 0.0),
+            (2000.0, 0.05, 0.02, 0.0),
+            (500.0, 0.1, 0.01, 1.0),
+            (20.0, 0.01, 0.1, 0.25),
+        ] {
+            let (instant, mut sink) = (Station::new(1e9, 100), Station::new(1.0 / time, 64));
+            (sink.batching, sink.service_variability) =
+                (Some(tandemd::model::Batching::new(5000.0, share)), variability);
+            let tandem =
+                Tandem::new(instant, vec![TypeLoad::new("a", rate, instant, sink)]).unwrap();
+            let plan = tandem.consolidate(&Constraints::default()).unwrap();
+            let run =
+                simulation::tandem::run(&tandem, &pools::settings(&plan), &[], effort(3_000_000))
+                    .unwrap();
+            let (planned, found) =
+                (pools::end_to_end(&tandem, &plan.pools, 0), run.end_to_end[0].unwrap());
+            close(
+                plan.pools[2].solution.utilization,
+                run.pools[2].unwrap().utilization.value,
+                0.02,
+            );
+            for ratio in [planned.mean / found.mean.value, planned.p99 / found.p99.value] {
+                assert!((0.9..1.5).contains(&ratio), "{rate}: {planned:?} and {found:?}");
+            }
         }
     }
 
@@ -122,12 +156,12 @@ mod tandem {
 
     #[test]
     fn the_smallest_queue_is_the_first_that_meets_the_limit() {
-        let (limits, (_, plan)) = (Constraints::default(), paper(&[6, 6, 4, 4, 3]));
-        let places = pools::smallest_queue(&plan.pools[3], &limits).unwrap();
+        let (limits, (tandem, plan)) = (Constraints::default(), paper(&[6, 6, 4, 4, 3]));
+        let places = pools::smallest_queue(&tandem, &plan.pools[3], &limits).unwrap();
         let rate = plan.pools[3].arrival_rate;
         let overflow = |places| Queue::new(rate, 190.0, 4, places).unwrap().exact().overflow;
         assert!(overflow(places) <= 1e-4 && overflow(places - 1) > 1e-4);
-        assert_eq!(pools::smallest_queue(&plan.pools[4], &limits), None);
+        assert_eq!(pools::smallest_queue(&tandem, &plan.pools[4], &limits), None);
     }
 
     #[test]

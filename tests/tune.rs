@@ -142,6 +142,7 @@ prop_compose! {
         counts in prop::array::uniform6(prop::sample::select(vec![0, 1, 7, 300, 50_000, u32::MAX])),
         numbers in prop::array::uniform9(number()),
         failing in prop::bool::weighted(0.1),
+ readings in prop::array::uniform3(prop::sample::select(vec![0, 1, 40, 5000, u32::MAX])),
     ) -> Sample {
         let mut sample = Sample::default();
         [sample.threads, sample.queue_capacity, sample.queue_length] = [0, 1, 2].map(|i| counts[i] as usize);
@@ -149,11 +150,12 @@ prop_compose! {
         [sample.backlog, sample.busy, sample.cpu, sample.run_queue, sample.handoff, sample.oldest_running] =
             std::array::from_fn(|index| numbers[index]);
         for job in 0..counts[5].min(120) {
-            sample.service.record(numbers[6]);
+            sample.record_job(readings[job as usize % 2], numbers[6]);
             sample.wait.record(numbers[7]);
-            sample.service_times.push(numbers[6] as f32);
+            sample.messages.record(readings[1].into());
             sample.gaps.push(if job % 40 == 0 { numbers[8] as f32 } else { 0.0 });
         }
+        sample.max_readings = readings[2];
         sample
     }
 }
@@ -169,15 +171,19 @@ proptest! {
     fn any_samples_give_sizes_in_bounds_and_a_finite_report(
         steps in prop::collection::vec(prop::array::uniform3(any_sample()), 1..12),
         goal in prop::sample::select(vec![Goal::Consolidation, Goal::Throughput]),
+        batched: bool,
     ) {
         let bounds = Bounds::new(2, 100);
         let last = PoolSpec::completion("a", bounds).with_latency_target(Duration::from_millis(50));
+        let (usual, longest) = (Duration::from_millis(20), Duration::from_secs(2));
+        let last = if batched { last.with_batch_interval(usual, longest) } else { last };
         let pools = vec![PoolSpec::handler("a", bounds), PoolSpec::demux(bounds), last];
         let mut controller = Controller::new(settings(goal, Duration::from_secs(1)), pools, 2.0);
         for (second, samples) in (1..).zip(&steps) {
             controller.step(Duration::from_secs(second), samples);
             let sizes = controller.sizes();
             prop_assert!(sizes.iter().all(|n| (2..=100).contains(n)) && sizes.iter().sum::<usize>() <= 128);
+            prop_assert_eq!(controller.batch_intervals()[2].is_some_and(|time| time <= longest), batched);
             // JSON has no NaN or infinity, so a report with one would not come back the same.
             let report = controller.report();
             let json = serde_json::to_string(&report).unwrap();

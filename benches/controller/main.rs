@@ -3,10 +3,12 @@
 //! `cargo bench --bench controller [-- PART...]` prints a Markdown table. With `--verbose`, each
 //! daemon's decisions and last status go to standard error.
 
+mod batches;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod cost;
 mod live;
+mod overload;
 mod rig;
 
 /// Prints one line of the table. `met` is `None` for a figure without a target.
@@ -16,7 +18,11 @@ fn row(what: &str, target: &str, measured: String, met: impl Into<Option<bool>>)
 }
 
 fn main() {
-    let parts: [(&str, fn()); 10] = [
+    let parts: [(&str, fn()); 14] = [
+        ("batches", batches::slow_sinks),
+        ("stated", batches::stated_capacity),
+        ("postgres", overload::postgres),
+        ("influxdb", overload::influxdb),
         ("paper", live::paper),
         ("step", live::step),
         ("throughput", live::throughput),

@@ -1,5 +1,6 @@
 //! A daemon under load, and ways to watch it.
 
+use std::ops::Range;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -20,9 +21,13 @@ pub struct Rig {
 impl Rig {
     /// Starts the daemon, and then `tandemd-loadgen run` with the words of `load`, if any.
     pub fn start(config: &str, load: &str) -> Self {
+        Self::sending(config, "mqtt", load)
+    }
+
+    pub fn sending(config: &str, scheme: &str, load: &str) -> Self {
         let daemon = Daemon::start(config);
         let mut command =
-            loadgen(&format!("run --quiet mqtt://{} {load}", daemon.address("mqtt")), &[]);
+            loadgen(&format!("run --quiet {scheme}://{} {load}", daemon.address(scheme)), &[]);
         let log = daemon.folder().join("load");
         let _load = (!load.is_empty()).then(|| Process::spawn(&mut command, &log));
         Self { _load, daemon, started: Instant::now() }
@@ -51,6 +56,21 @@ impl Rig {
         seen
     }
 
+    /// Those acknowledged so far, and those delivered.
+    pub fn readings(&self) -> [f64; 2] {
+        let status = self.daemon.status();
+        ["acknowledged", "delivered"].map(|key| status["types"][0][key].as_f64().unwrap())
+    }
+
+    /// Waits out `seconds`, and returns the readings delivered a second in them.
+    pub fn delivery_rate(&self, seconds: Range<f64>) -> f64 {
+        let [before, after] = [seconds.start, seconds.end].map(|at| {
+            self.wait(at);
+            self.readings()[1]
+        });
+        (after - before) / (seconds.end - seconds.start)
+    }
+
     pub fn resizes(&self) -> f64 {
         self.daemon.metric("pool_resizes_total", &[])
     }
@@ -77,8 +97,12 @@ pub fn list(sizes: &[usize]) -> String {
 
 /// A daemon that sends `receiver` each message as a request.
 pub fn feeding(receiver: &Receiver) -> String {
-    let sink = format!("{{ kind = 'http', url = '{}/write' }}", receiver.url);
-    format!("[types.default]\nbatch = {{ max_readings = 1 }}\nsink = {sink}\n")
+    batching(receiver, "batch.max_readings = 1")
+}
+
+/// A daemon that sends `receiver` batches, with these further `keys` of its type.
+pub fn batching(receiver: &Receiver, keys: &str) -> String {
+    format!("[types.default]\n{keys}\nsink = {{ kind = 'http', url = '{}/write' }}\n", receiver.url)
 }
 
 pub fn requests(receiver: &Receiver) -> f64 {

@@ -22,7 +22,9 @@ use crate::{engine, parse, senders};
 use daemon::Daemon;
 use view::View;
 
-const SERVICE_TIME: Duration = Duration::from_millis(20);
+/// What the sink takes for a write, and for each reading in it.
+const SERVICE_TIME: Duration = Duration::from_millis(50);
+const READING_TIME: Duration = Duration::from_micros(500);
 const TYPES: &str = "climate=3,meters=1";
 /// How long the sink may take to catch up at the end.
 const DRAIN: Duration = Duration::from_secs(30);
@@ -36,12 +38,12 @@ struct Act {
 }
 
 const ACTS: [Act; 6] = [
-    Act { title: "A quiet night", rate: 40.0, outage: false },
-    Act { title: "Morning: five times the load", rate: 200.0, outage: false },
-    Act { title: "A surge: four times more", rate: 800.0, outage: false },
-    Act { title: "The surge passes", rate: 300.0, outage: false },
-    Act { title: "The database goes down, then comes back", rate: 300.0, outage: true },
-    Act { title: "Night again", rate: 40.0, outage: false },
+    Act { title: "A quiet night", rate: 500.0, outage: false },
+    Act { title: "Morning: five times the load", rate: 2500.0, outage: false },
+    Act { title: "A surge: four times more", rate: 10_000.0, outage: false },
+    Act { title: "The surge passes", rate: 4000.0, outage: false },
+    Act { title: "The database goes down, then comes back", rate: 4000.0, outage: true },
+    Act { title: "Night again", rate: 500.0, outage: false },
 ];
 
 #[derive(clap::Args)]
@@ -77,7 +79,8 @@ pub fn command(args: &Args, stop: &AtomicBool) -> anyhow::Result<ExitCode> {
     let mut out = std::io::stdout();
     writeln!(
         out,
-        "Two types of sensor send to tandemd, which delivers to a sink that takes {SERVICE_TIME:?} a write.\n\
+        "Two types of sensor send to tandemd, which delivers within a second to a sink that takes\n\
+         {SERVICE_TIME:?} a write and {READING_TIME:?} a reading.\n\
          Dashboard: http://{}/    Ctrl-C ends the demo.",
         daemon.admin
     )?;
@@ -107,7 +110,7 @@ fn behaviour(act_length: Duration) -> Behaviour {
     let outage = |(index, _)| Outage::new(Fault::Error, act_length * index, act_length / 3);
     Behaviour {
         service: Service::Plain(Delay::Exponential(SERVICE_TIME)),
-        per_reading: Duration::ZERO,
+        per_reading: READING_TIME,
         slots: None,
         queue: None,
         outages: (0..).zip(ACTS).filter(|(_, act)| act.outage).map(outage).collect(),
@@ -118,7 +121,7 @@ fn behaviour(act_length: Duration) -> Behaviour {
 fn config(sink: &Server, interval: Duration) -> String {
     let types = ["climate", "meters"].map(|name| {
         format!(
-            "[types.{name}]\ntopics = [\"{name}/#\"]\nbatch = {{ max_readings = 1 }}\n\
+            "[types.{name}]\ntopics = [\"{name}/#\"]\nlatency_target = \"1s\"\n\
              sink = {{ kind = \"http\", url = \"http://{}/write\" }}\n",
             sink.address
         )

@@ -10,7 +10,7 @@ use crate::admin::Metrics;
 use crate::report::text::{count, rate};
 
 /// Threads that a bar has room for.
-const BAR: usize = 24;
+const BAR: usize = 16;
 
 #[derive(Default)]
 struct Row {
@@ -30,7 +30,8 @@ pub struct View {
 }
 
 impl View {
-    pub const HEADING: &str = "  time  acknowledged  delivered  backlog  completion threads";
+    pub const HEADING: &str =
+        "  time  acknowledged  delivered  backlog  completion pools: batch interval and threads";
 
     /// Returns the text of a new row, with the reason for the latest resize since the last one.
     pub fn add(&mut self, time: Duration, metrics: &Metrics, tuning: &tune::Report) -> String {
@@ -44,6 +45,7 @@ impl View {
             rates: [0, 1].map(|at| (totals[at] - before.totals[at]) / (seconds - before.seconds)),
             backlog: metrics.total("backlog_readings"),
             threads: pools
+                .clone()
                 .map(|pool| (pool.type_name.clone().unwrap_or_default(), pool.threads))
                 .collect(),
         };
@@ -52,8 +54,12 @@ impl View {
             "{seconds:4.0} s  {acknowledged:>12}  {delivered:>9}  {:>7}",
             count(row.backlog as u64)
         );
-        for (name, threads) in &row.threads {
-            text += &format!("  {name} {threads:2} {:BAR$}", "#".repeat(BAR.min(*threads)));
+        for ((name, threads), pool) in row.threads.iter().zip(pools) {
+            let interval = 1e3 * pool.batches.and_then(|of| of.interval).unwrap_or(0.0);
+            text += &format!(
+                "  {name} {interval:4.0} ms {threads:2} {:BAR$}",
+                "#".repeat(BAR.min(*threads))
+            );
         }
         text = format!("{}\n", text.trim_end());
         if let Some(decision) =

@@ -22,7 +22,8 @@ pub struct Trial {
 }
 
 impl Trial {
-    pub const HEADING: &str = "        rate        p99   refused   utilization   model's capacity";
+    pub const HEADING: &str =
+        "        rate        p99   refused   utilization     model's capacity";
 
     fn utilization(&self) -> Option<f64> {
         Some(self.daemon.as_ref()?.utilization.as_ref()?.share)
@@ -31,18 +32,23 @@ impl Trial {
     pub fn predicted_rate(&self) -> Option<f64> {
         self.daemon.as_ref()?.predicted_rate
     }
+
+    fn prediction(&self) -> Option<String> {
+        let bound = if self.daemon.as_ref()?.predicted_at_least { "at least " } else { "" };
+        Some(format!("{bound}{}", rate(self.predicted_rate()?)))
+    }
 }
 
 impl fmt::Display for Trial {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(
             f,
-            "{:>12} {:>10} {:>8.2}% {:>13} {:>18}   {}",
+            "{:>12} {:>10} {:>8.2}% {:>13} {:>20}   {}",
             rate(self.rate),
             self.p99_ms.map_or("-".into(), millis),
             self.refusals * 100.0,
             self.utilization().map_or("-".into(), |share| format!("{share:.2}")),
-            self.predicted_rate().map_or("-".into(), rate),
+            self.prediction().unwrap_or("-".into()),
             self.broke.as_deref().unwrap_or("holds")
         )
     }
@@ -114,9 +120,15 @@ impl fmt::Display for Findings {
         }
         if let Some((predicted, capacity)) = self.predicted_rate.zip(self.capacity) {
             let error = (predicted / capacity - 1.0) * 100.0;
-            let last = self.trial_at(self.capacity).and_then(Trial::predicted_rate);
-            let last = last.map(|last| format!("; {} from the heaviest", rate(last)));
-            let first = format!("{} ({error:+.0}%) from the lightest trial", rate(predicted));
+            let last = self.trial_at(self.capacity).and_then(Trial::prediction);
+            let last = last.map(|last| format!("; {last} from the heaviest"));
+            let first = self
+                .trials
+                .iter()
+                .filter(|trial| trial.broke.is_none())
+                .find_map(Trial::prediction);
+            let first =
+                format!("{} ({error:+.0}%) from the lightest trial", first.unwrap_or_default());
             row("predicted", first + &last.unwrap_or_default())?;
         }
         if failure.is_some_and(|trial| trial.generator_was_bottleneck) {

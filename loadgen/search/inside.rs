@@ -5,16 +5,18 @@
 //! model that it is compared with.
 
 use serde::Serialize;
-use tandemd::model::Stage;
 use tandemd::tune::{self, Goal, PoolReport};
 
 use crate::admin::Metrics;
 use crate::report::Report;
 
+/// Batches of this share of their limit count as full.
+const FULL: f64 = 0.9;
+
 #[derive(Debug, Serialize)]
 pub struct Inside {
     pub threads: usize,
-    /// The busiest of the pools that can have no more threads.
+    /// The busiest of the pools that can have no more threads, and no larger batches.
     pub utilization: Option<Worst>,
     /// The pool that found its queue full most often.
     pub overflow: Option<Worst>,
@@ -22,6 +24,8 @@ pub struct Inside {
     pub backlog_growth: f64,
     /// The capacity that the model gives from the daemon's measurements, in messages a second.
     pub predicted_rate: Option<f64>,
+    /// Whether the load was too light to tell, so that this is a lower bound.
+    pub predicted_at_least: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -43,18 +47,16 @@ impl Inside {
         };
         let utilization = worst(&|pool| {
             let busy = rise("pool_service_seconds_sum", pool) / run.seconds;
-            (fixed || pool.threads >= pool.ceiling).then_some(busy / pool.threads as f64)
+            // Until its batches are full, a busy pool takes more load by making them larger.
+            let full = pool.batches.is_none_or(|of| of.mean_readings >= FULL * of.max_readings);
+            (full && (fixed || pool.threads >= pool.ceiling)).then_some(busy / pool.threads as f64)
         });
         let overflow = worst(&|pool| {
             Some(rise("pool_overflows_total", pool) / rise("pool_arrivals_total", pool).max(1.0))
         });
 
-        // The model counts jobs, and one job may hold many messages.
-        let handlers = || tuning.pools.iter().filter(|pool| pool.stage == Stage::Handler);
-        let jobs: f64 = handlers().map(|pool| rise("pool_arrivals_total", pool)).sum();
-        let job_rate: f64 = handlers().map(|pool| pool.measured.arrival_rate).sum();
-        let present_rate = job_rate * run.messages.sent as f64 / jobs;
-        let predicted_rate = tuning.predicted_capacity().map(|multiple| multiple * present_rate);
+        let messages = tuning.readings_rate / f64::from(run.batch);
+        let predicted_rate = tuning.predicted_capacity().map(|multiple| multiple * messages);
 
         let growth = after.total("backlog_readings") - before.total("backlog_readings");
         Self {
@@ -63,6 +65,7 @@ impl Inside {
             overflow,
             backlog_growth: growth / (run.readings_rate * run.seconds).max(1.0),
             predicted_rate: predicted_rate.filter(|rate| rate.is_finite() && *rate > 0.0),
+            predicted_at_least: tuning.capacity_at_least,
         }
     }
 }

@@ -4,13 +4,15 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::bail;
+use anyhow::{bail, ensure};
 
 use crate::config::file::Source;
+use crate::sim::random::{self, Survey};
 use crate::sim::{self, BUILT_IN, MissingTrace, Scenario, Trial};
 
 const LEGEND: &str = "\
 Cost: thread-seconds over hindsight's. Out: seconds in which a target was missed.
+Delay: the 99th percentile, from reaching the last pool to leaving it.
 Met: of hindsight's seconds in target, those in target here too. Resizes: the most in any seed.
 Reaction: the longest time to reach the sizes that M/M/c/K gives for a new phase.";
 
@@ -22,6 +24,13 @@ pub struct Args {
     /// List the built-in scenarios
     #[arg(long, exclusive = true)]
     list: bool,
+    /// Run with batching only on, or only off [default: both]
+    #[arg(long)]
+    batching: Option<Switch>,
+    /// Run this many random scenarios, numbered from --seed; random-N names one of them
+    #[arg(long, value_name = "COUNT", value_parser = clap::value_parser!(u32).range(1..=10_000))]
+    #[arg(conflicts_with_all = ["scenarios", "seeds", "batching", "details", "explain"])]
+    random: Option<u32>,
     /// How many seeds to run
     #[arg(long, default_value_t = 2, value_parser = clap::value_parser!(u32).range(1..=1000))]
     seeds: u32,
@@ -42,6 +51,12 @@ pub struct Args {
     json: bool,
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Switch {
+    On,
+    Off,
+}
+
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     simulate(&args, &mut io::stdout().lock()).map(|()| ExitCode::SUCCESS)
 }
@@ -55,12 +70,25 @@ fn simulate(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
         }
         return Ok(());
     }
-    let scenarios = scenarios(args)?;
+    if let Some(count) = args.random {
+        let survey = Survey::run(args.seed.into()..u64::from(args.seed) + u64::from(count))?;
+        let text = if args.json {
+            serde_json::to_string_pretty(&survey.0)?
+        } else {
+            format!("{survey}\n{LEGEND}")
+        };
+        return Ok(writeln!(out, "{text}")?);
+    }
+    let named = scenarios(args)?;
+    let detailed = !args.json && (args.details || named.len() == 1);
+    let batched = named.iter().filter(|one| !one.batching).filter_map(Scenario::with_batching);
+    let mut scenarios: Vec<_> = named.iter().cloned().chain(batched).collect();
+    scenarios.retain(|one| args.batching.is_none_or(|only| one.batching == (only == Switch::On)));
+    ensure!(!scenarios.is_empty(), "no scenario can run with batching so; leave out --batching");
     let seeds = u64::from(args.seed)..u64::from(args.seed) + u64::from(args.seeds);
     if args.explain {
         return scenarios.iter().try_for_each(|scenario| explain(scenario, seeds.start, out));
     }
-    let detailed = !args.json && (args.details || scenarios.len() == 1);
     let mut comparisons = Vec::new();
     for (index, scenario) in scenarios.iter().enumerate() {
         if !detailed && io::IsTerminal::is_terminal(&io::stderr()) {
@@ -68,23 +96,26 @@ fn simulate(args: &Args, out: &mut impl Write) -> anyhow::Result<()> {
         }
         let comparison = sim::compare(scenario, seeds.clone());
         if detailed {
-            writeln!(
-                out,
-                "{}: {}\n\n{}",
-                scenario.name,
-                scenario.about,
-                sim::details(&comparison)
-            )?;
+            writeln!(out, "{}\n\n{}", title(scenario), sim::details(&comparison))?;
         }
         comparisons.push(comparison);
     }
     if args.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&comparisons)?)?);
     }
-    if scenarios.len() > 1 {
+    if named.len() > 1 {
         writeln!(out, "{}", sim::summary(&comparisons))?;
     }
     Ok(writeln!(out, "{LEGEND}")?)
+}
+
+fn title(scenario: &Scenario) -> String {
+    format!(
+        "{}{}: {}",
+        scenario.name,
+        if scenario.batching { ", with batching" } else { "" },
+        scenario.about
+    )
 }
 
 fn scenarios(args: &Args) -> anyhow::Result<Vec<Scenario>> {
@@ -98,6 +129,12 @@ fn scenarios(args: &Args) -> anyhow::Result<Vec<Scenario>> {
     };
     let mut scenarios = Vec::new();
     for path in &args.scenarios {
+        if let Some(Ok(number)) =
+            path.to_str().and_then(|name| name.strip_prefix("random-")).map(str::parse)
+        {
+            scenarios.push(random::scenario(number)?);
+            continue;
+        }
         scenarios.push(match BUILT_IN.iter().find(|(name, _)| path.as_os_str() == *name) {
             Some(scenario) => built_in(scenario)?,
             None if path.exists() || path.extension().is_some() => Scenario::load(path, data)?,
@@ -120,7 +157,7 @@ fn scenarios(args: &Args) -> anyhow::Result<Vec<Scenario>> {
 
 fn explain(scenario: &Scenario, seed: u64, out: &mut impl Write) -> anyhow::Result<()> {
     let mut explained = Trial::run(scenario, seed).explained;
-    writeln!(out, "{}: {}\n", scenario.name, scenario.about)?;
+    writeln!(out, "{}\n", title(scenario))?;
     for decision in &explained.decisions {
         writeln!(out, "{:>8.1} s  {}", decision.at, decision.sentence)?;
     }

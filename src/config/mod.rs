@@ -113,10 +113,13 @@ impl Config {
             } else {
                 bounds
             };
-            let batch_delay = if of.batch.is_off() { Duration::ZERO } else { of.batch.max_delay };
-            PoolSpec::completion(&of.name, bounds)
-                .with_latency_target(limits.latency_target)
-                .with_batch_delay(batch_delay)
+            let spec =
+                PoolSpec::completion(&of.name, bounds).with_latency_target(limits.latency_target);
+            if of.batch.is_off() {
+                return spec;
+            }
+            spec.with_batch_delay(of.batch.fixed_interval())
+                .with_batch_interval(of.batch.usual_interval(), of.batch.longest_interval())
         });
         handlers.chain([PoolSpec::demux(limits.demux.bounds())]).chain(completion).collect()
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Deserializer};
 use super::topic::Filter;
 use super::units::{self, Parsed};
 use super::{Format, NatsSource, SinkConfig};
-use crate::model::Stage;
+use crate::model::{Batching, Stage};
 use crate::reading::time::Precision;
 use crate::tune::Bounds;
 
@@ -169,8 +169,10 @@ impl Default for Duplicates {
 #[serde(default, deny_unknown_fields)]
 pub struct Batch {
     pub max_readings: u32,
+    #[serde(deserialize_with = "units::optional_duration")]
+    max_delay: Option<Duration>,
     #[serde(deserialize_with = "units::duration")]
-    pub max_delay: Duration,
+    pub min_interval: Duration,
 }
 
 impl Batch {
@@ -178,11 +180,25 @@ impl Batch {
     pub fn is_off(self) -> bool {
         self.max_readings == 1
     }
+
+    pub fn longest_interval(self) -> Duration {
+        self.max_delay.unwrap_or(Batching::MAX_INTERVAL.max(self.min_interval))
+    }
+
+    /// The time between batches, unless the controller needs another.
+    pub fn usual_interval(self) -> Duration {
+        self.min_interval.min(self.longest_interval())
+    }
+
+    /// The same when nothing is tuned.
+    pub fn fixed_interval(self) -> Duration {
+        self.max_delay.unwrap_or(self.min_interval)
+    }
 }
 
 impl Default for Batch {
     fn default() -> Self {
-        Self { max_readings: 5000, max_delay: Duration::from_millis(20) }
+        Self { max_readings: 5000, max_delay: None, min_interval: Batching::MIN_INTERVAL }
     }
 }
 

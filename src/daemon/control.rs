@@ -6,6 +6,7 @@ use std::time::Instant;
 
 use crate::admin::Running;
 use crate::config::Config;
+use crate::edge::Edge;
 use crate::edge::access::Keyring;
 use crate::metrics::Metrics;
 use crate::metrics::tuning::TuningCollector;
@@ -15,19 +16,11 @@ use crate::pool::Agent;
 pub(super) fn start_agent(
     config: &Config,
     pipeline: &Pipeline,
+    edge: &Edge,
     metrics: &Metrics,
 ) -> anyhow::Result<Agent> {
-    let mut specs = config.pool_specs(config).into_iter();
-    let mut agent = Agent::builder(config.tuning.settings());
-    let first_stages =
-        pipeline.types().iter().map(|path| path.handlers()).chain([pipeline.demux()]);
-    for (pool, spec) in first_stages.zip(&mut specs) {
-        agent = agent.pool(spec, pool);
-    }
-    for (path, spec) in pipeline.types().iter().zip(specs) {
-        agent = agent.pool_with_backlog(spec, path.completion(), path.backlog_jobs());
-    }
-    let agent = agent.spawn()?;
+    let agent = pipeline.enrol(Agent::builder(config.tuning.settings()), config.pool_specs(config));
+    let agent = edge.enrol(agent).spawn()?;
     metrics.registry.register(Box::new(TuningCollector::new(&agent)))?;
     Ok(agent)
 }

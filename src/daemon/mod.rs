@@ -69,8 +69,8 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
         listeners: ingest,
         most_connections,
     };
-    let agent = control::start_agent(&config, &pipeline, &metrics)?;
     let edge = Edge::start(inputs, &metrics)?;
+    let agent = control::start_agent(&config, &pipeline, &edge, &metrics)?;
     metrics.orphaned.set(orphans.iter().map(|orphan| orphan.readings as i64).sum());
     let running = shown.get_or_init(|| Running {
         config: Arc::clone(&config),

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
@@ -16,6 +16,11 @@ use super::intake::{Intake, Ticket, Verdict};
 const MOST_PENDING: usize = 8192;
 const MOST_PENDING_BYTES: usize = 1 << 20;
 const MOST_UNSENT_BYTES: usize = 64 << 10;
+/// The messages that one read brings under load, from a client that does not wait for each answer.
+/// Common MQTT clients keep this many in flight.
+pub(super) const USUAL_WINDOW: u32 = 20;
+/// A client that sends more often than this is a gateway, whose reads grow with the load.
+const GATEWAY_GAP: Duration = Duration::from_millis(100);
 /// What an idle connection may keep of a buffer.
 const KEPT_BYTES: usize = 1024;
 
@@ -99,6 +104,11 @@ pub(super) struct Connection {
     claim: Claim,
     pub out: Vec<u8>,
     unflushed: bool,
+    /// Whether the client has ever had two messages unanswered.
+    pipelines: bool,
+    /// When it was last read, and last answered in full.
+    read_at: Option<Instant>,
+    answered_at: Instant,
 }
 
 impl Connection {
@@ -112,6 +122,9 @@ impl Connection {
             claim: budget.claim(Use::Partial),
             out: Vec::new(),
             unflushed: false,
+            pipelines: false,
+            read_at: None,
+            answered_at: Instant::now(),
         }
     }
 
@@ -170,7 +183,7 @@ impl Connection {
         let is_settled = |(ticket, ..): &mut (Option<Ticket>, u32, P::Reply)| {
             ticket.as_mut().is_none_or(|ticket| ticket.poll(context).is_ready())
         };
-        let (mut outcome, was_held) = (Ok(()), window.holds_back());
+        let (mut outcome, was_held, owed) = (Ok(()), window.holds_back(), window.pending.len());
         while let Some((ticket, bytes, reply)) = window.pending.pop_front_if(is_settled) {
             window.bytes -= bytes as usize;
             outcome = outcome.and(peer.answer(
@@ -182,7 +195,8 @@ impl Connection {
         if was_held {
             self.deadline.excuse();
         }
-        if window.pending.is_empty() {
+        if window.pending.is_empty() && owed > 0 {
+            self.answered_at = Instant::now();
             window.pending.shrink_to(64);
         }
         outcome
@@ -198,10 +212,21 @@ impl Connection {
         let intake = Rc::clone(&self.intake);
         let mut scratch = intake.scratch.borrow_mut();
         let mut buffer = ReadBuf::new(&mut scratch);
+        let (began, before) = (Instant::now(), window.pending.len());
         ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer))
             .map_err(|_| End::Gone)?;
         let last = buffer.filled().is_empty();
         self.deliver(peer, buffer.filled(), last, window)?;
+        self.pipelines |= window.pending.len() > 1;
+        if let messages @ 1.. = (window.pending.len() - before) as u32 {
+            // One that sends as soon as it is answered was waiting, and has no window to fill.
+            let is_gateway = self.read_at.replace(began).is_some_and(|last| {
+                began - last < GATEWAY_GAP
+                    && began - self.answered_at > 4 * (self.answered_at - last)
+            });
+            let most = if self.pipelines || is_gateway { USUAL_WINDOW } else { 1 };
+            intake.reads.record(messages, most, began.elapsed());
+        }
         Poll::Ready(if last { Err(End::Gone) } else { Ok(()) })
     }
 

@@ -16,6 +16,7 @@ use tokio::sync::oneshot;
 use super::Shared;
 use super::budget::{Claim, Use};
 use crate::pipeline::{Capacity, Job, JobResult, Message, Messages, Refusal, Rejected};
+use crate::pool::Stopwatch;
 use crate::reading::{Envelope, Framing, Nanos, Via, time};
 use crate::store::journal::Position;
 
@@ -44,6 +45,8 @@ pub(super) struct Intake {
     /// For each type and patience, the open job and the size of the last.
     slots: RefCell<Vec<(Weak<Receipt>, Capacity)>>,
     next_arrival: Cell<Nanos>,
+    /// Times the thread. Its job is one read or request, and it counts messages.
+    pub reads: Arc<Stopwatch>,
 }
 
 /// One job, from its first message until the last sender has been answered.
@@ -62,13 +65,14 @@ impl Drop for Receipt {
 }
 
 impl Intake {
-    pub fn new(shared: Arc<Shared>) -> Rc<Self> {
+    pub fn new(shared: Arc<Shared>, reads: Arc<Stopwatch>) -> Rc<Self> {
         let slots = vec![Default::default(); (shared.config.types.len() + 1) * PATIENCES].into();
         Rc::new(Self {
             shared,
             scratch: RefCell::new(vec![0; READ_BYTES].into()),
             slots,
             next_arrival: Cell::new(0),
+            reads,
         })
     }
 

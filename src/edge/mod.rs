@@ -36,6 +36,7 @@ pub use nats::NatsSource;
 use crate::config::{Config, Protocol};
 use crate::metrics::Metrics;
 use crate::pipeline::Pipeline;
+use crate::pool::{AgentBuilder, Stopwatch};
 use crate::store::dead_letters::DeadLetters;
 use access::Keyring;
 use budget::Budget;
@@ -99,6 +100,8 @@ pub struct Inputs {
 pub struct Edge {
     shared: Arc<Shared>,
     closing: watch::Sender<bool>,
+    /// Each thread, by its name.
+    threads: Vec<(String, Arc<Stopwatch>)>,
 }
 
 struct Accepted(Arc<Listener>, std::net::TcpStream, SocketAddr, Place);
@@ -115,7 +118,7 @@ impl Edge {
             closing: AtomicBool::new(false),
             config: Arc::clone(&config),
         });
-        let edge = Self { shared, closing: watch::Sender::new(false) };
+        let mut edge = Self { shared, closing: watch::Sender::new(false), threads: Vec::new() };
 
         let cores = thread::available_parallelism().map_or(1, usize::from);
         let threads = config.edge_threads.unwrap_or((cores / 2).max(1));
@@ -149,8 +152,8 @@ impl Edge {
         Ok(edge)
     }
 
-    fn start_sources(&self, metrics: &Metrics) -> anyhow::Result<()> {
-        let config = &self.shared.config;
+    fn start_sources(&mut self, metrics: &Metrics) -> anyhow::Result<()> {
+        let config = Arc::clone(&self.shared.config);
         for (name, bridge) in &config.bridges {
             let bridge = Bridge::new(name, bridge)
                 .map_err(|cause| config.error(&["bridges", name], cause))?;
@@ -173,14 +176,23 @@ impl Edge {
     }
 
     fn spawn(
-        &self,
+        &mut self,
         name: String,
         work: impl AsyncFnOnce(Rc<Intake>) + Send + 'static,
     ) -> io::Result<()> {
         let (shared, mut closing) = (Arc::clone(&self.shared), self.closing.subscribe());
+        let reads = Arc::new(Stopwatch::new(connection::USUAL_WINDOW));
+        self.threads.push((name.clone(), Arc::clone(&reads)));
         spawn_loop(name, async move || {
-            spawn_local(work(Intake::new(shared)));
+            spawn_local(work(Intake::new(shared, reads)));
             while closing.changed().await.is_ok() {}
+        })
+    }
+
+    /// Lets an agent count these threads in the capacity.
+    pub fn enrol(&self, agent: AgentBuilder) -> AgentBuilder {
+        self.threads.iter().cloned().fold(agent, |agent, (name, reads)| {
+            agent.fixed(format!("the thread {name}"), move || reads.sample())
         })
     }
 

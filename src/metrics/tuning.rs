@@ -11,7 +11,7 @@ use prometheus::core::{Collector, Desc};
 use prometheus::proto::{self, LabelPair, Metric, MetricFamily, MetricType};
 
 use crate::pool::{Agent, PoolHandle, Times, Totals};
-use crate::tune::{LatencyState, Model, PoolReport, Predicted, Report};
+use crate::tune::{Batches, LatencyState, Model, PoolReport, Predicted, Report};
 
 /// A metric's name after `tandemd_`, its help, and how to read it.
 type Series<T> = (&'static str, &'static str, fn(&T) -> f64);
@@ -42,6 +42,10 @@ const POOL_GAUGES: &[Series<PoolReport>] = &[
     ("pool_drain_seconds", "Time until the backlog is gone; +Inf if it is not shrinking.", |p| p.time_to_drain.unwrap_or(f64::INFINITY)),
     ("pool_arrival_rate", "Jobs offered a second.", |p| p.measured.arrival_rate),
     ("pool_service_rate", "Jobs that one thread serves a second.", |p| p.measured.service_rate.unwrap_or(0.0)),
+    ("pool_batch_interval_seconds", "The least time between batches; 0 where it is not chosen.", |p| batches(p).interval.unwrap_or(0.0)),
+    ("pool_batch_mean_readings", "Readings in a recent job; 0 without batching.", |p| batches(p).mean_readings),
+    ("pool_batch_fixed_seconds", "What a batch takes whatever its size.", |p| batches(p).fixed_time),
+    ("pool_batch_reading_seconds", "What each reading adds to that.", |p| batches(p).reading_time),
     ("pool_arrival_variability", "Squared coefficient of variation of the gaps between jobs.", |p| p.measured.arrival_variability),
     ("pool_service_variability", "Squared coefficient of variation of service time.", |p| p.measured.service_variability),
     ("pool_cpu_ratio", "Share of service time spent on a core.", |p| p.measured.cpu_share),
@@ -64,9 +68,15 @@ const GAUGES: &[Series<Report>] = &[
     ("tuning_budget_threads", "Threads allowed over all pools.", |r| r.budget as f64),
     ("tuning_cores", "Cores that the process may use.", |r| r.cores),
     ("tuning_headroom_ratio", "Multiple of the load that the present sizes carry; +Inf when idle.", |r| r.headroom.unwrap_or(f64::INFINITY)),
-    ("tuning_capacity_ratio", "Multiple of the load that the budget carries; +Inf when idle.", |r| r.capacity.unwrap_or(f64::INFINITY)),
+    ("tuning_capacity_ratio", "The capacity as a multiple of the load; +Inf when idle.", |r| r.capacity.unwrap_or(f64::INFINITY)),
+    ("tuning_capacity_readings_rate", "Readings a second that the daemon can carry once its pools have grown; 0 when idle.", |r| r.capacity.unwrap_or(0.0) * r.readings_rate),
+    ("tuning_capacity_at_least", "1 while the load is too light to tell, and capacity and headroom are lower bounds.", |r| r.capacity_at_least.into()),
     ("tuning_replicas_needed", "Processes like this one that its load needs.", |r| r.replicas.into()),
 ];
+
+fn batches(pool: &PoolReport) -> Batches {
+    pool.batches.unwrap_or_default()
+}
 
 fn predicted(pool: &PoolReport) -> Predicted {
     pool.predicted.unwrap_or_default()

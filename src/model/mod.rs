@@ -3,7 +3,8 @@
 //!
 //! A [`Queue`] is one pool under one load. It is solved exactly as M/M/c/K, or by diffusion when
 //! arrivals or service are not exponential, and [`Transient`] follows it over time. A [`Tandem`]
-//! joins handler pools, a demultiplexer and completion pools, and finds their sizes.
+//! joins handler pools, a demultiplexer and completion pools, and finds their sizes. With
+//! [`Batching`] it finds the time between batches too.
 //!
 //! ```
 //! use tandemd::model::Queue;
@@ -14,7 +15,10 @@
 //! # Ok::<(), tandemd::model::ModelError>(())
 //! ```
 
+mod batching;
+mod belief;
 pub(crate) mod budget;
+mod crowding;
 mod diffusion;
 mod exact;
 mod optimizer;
@@ -26,6 +30,10 @@ mod station;
 mod tandem;
 mod transient;
 
+pub use batching::Batching;
+pub(crate) use batching::{Operation, stretch};
+pub(crate) use belief::{Belief, SURPRISE};
+pub(crate) use crowding::Crowding;
 pub use optimizer::{Capacity, Step};
 pub use queue::{MAX_THREADS, ModelError, Queue};
 pub use solution::Solution;

@@ -167,10 +167,9 @@ impl Tandem {
         limits: &Constraints,
     ) {
         for (pool, (size, goal)) in sizes.iter_mut().zip(pools).enumerate() {
-            let broken_at = |threads| {
-                let solution = self.station(pool).queue_at(goal.arrival_rate, threads).solve();
-                limits.broken_by(&solution, self.latency(pool))
-            };
+            let (station, latency) = (self.station(pool), self.latency(pool));
+            let broken_at =
+                |threads| station.operate(goal.arrival_rate, threads, limits, latency).broken;
             while *size < goal.threads {
                 let from = *size;
                 let broken = broken_at(from).unwrap_or(Constraint::Utilization);

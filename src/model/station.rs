@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::queue::check;
-use super::{MAX_THREADS, ModelError, Queue, Solution, search};
+use super::{Batching, MAX_THREADS, ModelError, Queue, Solution, search};
 
 /// A latency target bounds this quantile of the response time.
 pub(crate) const TARGET_QUANTILE: f64 = 0.99;
@@ -95,7 +95,7 @@ pub struct Station {
     pub min_threads: usize,
     /// The largest size.
     pub max_threads: usize,
-    /// Jobs here for each job that the stage before passes on. Batching makes it less than 1.
+    /// Jobs here for each job that the stage before passes on.
     pub visits: f64,
     /// The squared coefficient of variation of the gaps between arrivals.
     pub arrival_variability: f64,
@@ -103,6 +103,8 @@ pub struct Station {
     pub service_variability: f64,
     /// The share of the work that only one thread can do at a time (Amdahl's law).
     pub serial_share: f64,
+    /// How it gathers readings into jobs, if it does.
+    pub batching: Option<Batching>,
 }
 
 impl Station {
@@ -117,6 +119,7 @@ impl Station {
             arrival_variability: 1.0,
             service_variability: 1.0,
             serial_share: 0.0,
+            batching: None,
         }
     }
 
@@ -125,6 +128,10 @@ impl Station {
             .with_variability(self.arrival_variability, self.service_variability)?;
         check("visits", self.visits, 0.0..=1e9)?;
         check("serial_share", self.serial_share, 0.0..=1.0)?;
+        self.batching
+            .iter()
+            .try_for_each(Batching::check)
+            .map_err(|error| error.within("batch"))?;
         let (least, most) = (self.min_threads, self.most());
         if (1..=most).contains(&least) {
             return Ok(());
@@ -150,26 +157,33 @@ impl Station {
         limits: &Constraints,
         latency: Option<f64>,
     ) -> usize {
-        let guess = limits.threads_for(arrival_rate / self.service_rate);
-        let solve = |threads| self.queue_at(arrival_rate, threads).solve();
+        let guess = limits.threads_for(self.work(arrival_rate));
+        let at = |threads, latency| self.operate(arrival_rate, threads, limits, latency);
         let (least, most) = (self.min_threads, self.most());
-        let enough = search::fewest(least, most, guess, |threads| {
-            limits.broken_by(&solve(threads), None).is_none()
-        });
+        let enough =
+            search::fewest(least, most, guess, |threads| at(threads, None).broken.is_none());
         let Some(enough) = enough else {
             // This many threads give 95% of the speed that Amdahl's law allows.
             let helpful = 19.0 * (1.0 - self.serial_share) / self.serial_share;
             return (helpful.ceil() as usize).clamp(least, most);
         };
-        if latency.is_none() {
+        if latency.is_none_or(|time| self.service_p99() >= time) {
             return enough;
         }
-        // Once no job waits, more threads cannot shorten a response.
-        let in_time = |solution: &Solution| limits.broken_by(solution, latency).is_none();
+
+        // Once nothing waits, for a thread or for its batch, more threads cannot shorten a response.
         let settled = search::fewest(enough, most, enough, |threads| {
-            let solution = solve(threads);
-            in_time(&solution) || solution.wait_probability() < 1e-6
+            let tried = at(threads, latency);
+            tried.broken.is_none()
+                || tried.interval == 0.0 && tried.solution.wait_probability() < 1e-6
         });
-        settled.filter(|&threads| in_time(&solve(threads))).unwrap_or(enough)
+        settled.filter(|&threads| at(threads, latency).broken.is_none()).unwrap_or(enough)
+    }
+
+    /// The 99th percentile of the smallest job's service, below which no size brings the response.
+    pub(crate) fn service_p99(&self) -> f64 {
+        let time =
+            self.batching.map_or(1.0, |of| super::stretch(of.per_reading, of.message_readings));
+        time * self.queue_at(0.0, 1).diffusion().quick_response_quantile(TARGET_QUANTILE)
     }
 }

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::queue::check;
 use super::{
-    Constraint, Constraints, MAX_THREADS, ModelError, Queue, Solution, Station, Step, search,
+    Constraint, Constraints, MAX_THREADS, ModelError, Operation, Queue, Solution, Station, Step,
+    search,
 };
 
 /// A pool's place on the path of a job.
@@ -177,16 +178,15 @@ impl Tandem {
             let passed_on = match (stage, type_index) {
                 (Stage::Handler, Some(owner)) => self.types[owner].arrival_rate * scale,
                 (_, Some(owner)) => {
-                    pools[owner].solution.throughput * (1.0 - pools[types].solution.overflow)
+                    pools[owner].passed_on() * (1.0 - pools[types].solution.overflow)
                 }
-                (_, None) => pools.iter().map(|handlers| handlers.solution.throughput).sum(),
+                (_, None) => pools.iter().map(PoolPlan::passed_on).sum(),
             };
             let station = self.station(pool);
             let arrival_rate = passed_on * station.visits;
             let threads = size(pool, arrival_rate);
-            let queue = station.queue_at(arrival_rate, threads);
-            let solution = queue.solve();
-            let broken = limits.broken_by(&solution, self.latency(pool));
+            let Operation { interval, readings, queue, solution, broken } =
+                station.operate(arrival_rate, threads, limits, self.latency(pool));
             pools.push(PoolPlan {
                 stage,
                 type_index,
@@ -195,6 +195,8 @@ impl Tandem {
                 queue,
                 solution,
                 broken,
+                batch_interval: interval,
+                batch_readings: readings,
             });
         }
         pools
@@ -204,8 +206,8 @@ impl Tandem {
         let pools = self.flow(scale, limits, |pool, _| sizes[pool]);
         let room = |(index, pool): (usize, &PoolPlan)| {
             search::largest(1e-4, |factor| {
-                let queue = self.station(index).queue_at(pool.arrival_rate * factor, pool.threads);
-                limits.broken_by(&queue.solve(), self.latency(index)).is_none()
+                let (station, rate) = (self.station(index), pool.arrival_rate * factor);
+                station.operate(rate, pool.threads, limits, self.latency(index)).broken.is_none()
             })
         };
         let loaded = pools.iter().enumerate().filter(|(_, pool)| pool.arrival_rate > 0.0);
@@ -258,7 +260,7 @@ pub struct PoolPlan {
     pub type_index: Option<usize>,
     /// Its size.
     pub threads: usize,
-    /// Jobs offered to it a second.
+    /// Jobs offered to it a second, or readings if its station has [`Batching`](super::Batching).
     pub arrival_rate: f64,
     /// The pool as it was solved.
     pub queue: Queue,
@@ -266,4 +268,14 @@ pub struct PoolPlan {
     pub solution: Solution,
     /// The first constraint that it does not meet.
     pub broken: Option<Constraint>,
+    /// The time between its batches, or 0 without batching.
+    pub batch_interval: f64,
+    /// The mean readings in a job, or 1 without batching.
+    pub batch_readings: f64,
+}
+
+impl PoolPlan {
+    fn passed_on(&self) -> f64 {
+        self.solution.throughput * self.batch_readings
+    }
 }

@@ -7,7 +7,7 @@ use crate::config;
 use crate::store::journal::{Position, Reader, Record};
 
 /// Wide readings close a batch before its count does.
-const MOST_BYTES: usize = 1 << 20;
+pub(super) const MOST_BYTES: usize = 1 << 20;
 
 #[derive(Debug)]
 pub(super) struct Batch {
@@ -39,6 +39,12 @@ impl Batch {
         self.readings += record.block.count;
         self.bytes += record.block.bytes.len() + size_of::<Record>();
         self.records.push(record);
+    }
+
+    /// `next` must start where this ends.
+    pub fn join(&mut self, next: Self) {
+        next.records.into_iter().for_each(|record| self.push(record));
+        self.end = next.end;
     }
 
     /// Reads it back from the journal, no further than `limit`.

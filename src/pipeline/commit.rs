@@ -20,6 +20,8 @@ use crate::store::journal::{Position, Record, Writer};
 const MOST_APPENDS: usize = 1024;
 /// Decoded readings can be many times their payloads' size, so they have a bound of their own.
 const MOST_QUEUED_BYTES: usize = 16 << 20;
+/// The readings that share a sync when the disk is what senders wait for.
+const LARGE_GROUP: u32 = 50_000;
 /// How often a journal without room looks again.
 const LOOK_AGAIN: Duration = Duration::from_millis(100);
 
@@ -145,7 +147,10 @@ impl Committer {
                     records.push(Record { identity, block, end: Position::default() });
                 }
             }
-            counts.push(records.len() - before);
+            counts.push((
+                records.len() - before,
+                records[before..].iter().map(|record| record.block.count).sum::<u32>(),
+            ));
         }
         let committed = self.writer.commit(&mut records);
         self.window.iter_mut().for_each(|window| window.settle(committed.is_ok()));
@@ -156,24 +161,27 @@ impl Committer {
             group.drain(..).for_each(|append| drop(append.reply.send(Err(Refusal::Failed))));
             return false;
         }
-        if !records.is_empty() {
-            metrics.sync_seconds.observe(began.elapsed().as_secs_f64());
+        let readings: u32 = counts.iter().map(|(_, readings)| readings).sum();
+        if readings > 0 {
+            let time = began.elapsed();
+            metrics.sync_seconds.observe(time.as_secs_f64());
+            self.state.commits.record(readings, LARGE_GROUP, time);
         }
         metrics.duplicates.inc_by(copies.into());
-        metrics
-            .acknowledged
-            .inc_by(records.iter().map(|record| u64::from(record.block.count)).sum());
+        metrics.acknowledged.inc_by(readings.into());
+
         let letters = group.iter().flat_map(|append| &append.letters);
         let unkept = self.state.keep(letters.collect()).err().map(|_| Refusal::Failed);
         let end = self.dispatcher.committed(records);
 
         let mut event = Event::new(&self.dispatcher);
-        for (append, records) in group.drain(..).zip(counts) {
+        for (append, (records, readings)) in group.drain(..).zip(counts) {
             if unkept.is_none() {
                 metrics.rejected.inc_by(append.rejected.len() as u64);
                 metrics.dead_lettered.inc_by(append.rejected.iter().map(|one| one.parts).sum());
             }
             event.records += records;
+            event.readings += readings;
             event.replies.push((
                 append.reply,
                 Stored { end, rejected: append.rejected, unkept: unkept.clone() },

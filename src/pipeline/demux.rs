@@ -10,14 +10,15 @@ use super::{JobResult, Stored};
 /// Says that some appends are durable.
 pub(super) struct Event {
     dispatcher: Arc<Dispatcher>,
-    /// How many records they made.
+    /// How many records they made, and the readings in those.
     pub records: usize,
+    pub readings: u32,
     pub replies: Vec<(oneshot::Sender<JobResult>, Stored)>,
 }
 
 impl Event {
     pub fn new(dispatcher: &Arc<Dispatcher>) -> Self {
-        Self { dispatcher: Arc::clone(dispatcher), records: 0, replies: Vec::new() }
+        Self { dispatcher: Arc::clone(dispatcher), records: 0, readings: 0, replies: Vec::new() }
     }
 
     pub fn dispatch(self) {

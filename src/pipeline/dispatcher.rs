@@ -7,6 +7,8 @@
 //! ```
 //!
 //! A batch is handed over only if it starts at `handed`, so batches enter the pool in order.
+//! They wait here, where a later one can still join them, and a job of the pool is a turn to take
+//! the oldest.
 
 use std::collections::VecDeque;
 use std::sync::{Arc, OnceLock};
@@ -15,10 +17,12 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::watch;
 
+use super::Batcher;
 use super::TypeState;
-use super::batch::Batch;
+use super::batch::{Batch, MOST_BYTES};
 use crate::pool::Pool;
 use crate::store::journal::{Journal, Position, Progress, Reader, Record, Recovered};
+use crate::tune::Sample;
 
 /// Batches that wait in the pool's queue take at most this, and one batch more.
 const MOST_WAITING_BYTES: usize = 8 << 20;
@@ -30,7 +34,7 @@ pub(super) struct Dispatcher {
     of: Arc<TypeState>,
     pub journal: Arc<Journal>,
     /// Set once at start. Its workers hold the dispatcher until it closes.
-    pool: OnceLock<Pool<Batch>>,
+    pool: OnceLock<Pool<()>>,
     state: Mutex<State>,
     /// Wakes the dispatcher's own thread.
     wake: Condvar,
@@ -42,7 +46,11 @@ struct State {
     handed: Position,
     closed: Position,
     end: Position,
+    batcher: Batcher,
+    /// What the times of `batcher` count from.
+    epoch: Instant,
     open: Option<Batch>,
+    waiting: VecDeque<Batch>,
     /// Durable records that the demultiplexer has yet to gather, and since when.
     committed: VecDeque<(Record, Instant)>,
     /// When the readings that are only on disk were acknowledged, ever more coarsely.
@@ -55,7 +63,7 @@ struct State {
 }
 
 impl Dispatcher {
-    pub fn new(of: Arc<TypeState>, recovered: Recovered) -> Self {
+    pub fn new(of: Arc<TypeState>, recovered: Recovered, interval: Duration) -> Self {
         let Recovered { journal, start, end, readings } = recovered;
         let now = Instant::now();
         let state = State {
@@ -63,7 +71,10 @@ impl Dispatcher {
             handed: start,
             closed: end,
             end,
+            batcher: Batcher::new(of.config.batch.max_readings, interval.as_secs_f64()),
+            epoch: now,
             open: None,
+            waiting: VecDeque::new(),
             committed: VecDeque::new(),
             ages: [(start, now)].into(),
             undelivered: readings,
@@ -76,11 +87,11 @@ impl Dispatcher {
         Self { of, journal, pool: OnceLock::new(), state, wake: Condvar::new(), delivered }
     }
 
-    pub fn attach(&self, pool: Pool<Batch>) {
+    pub fn attach(&self, pool: Pool<()>) {
         self.pool.get_or_init(|| pool);
     }
 
-    pub fn pool(&self) -> &Pool<Batch> {
+    pub fn pool(&self) -> &Pool<()> {
         self.pool.wait()
     }
 
@@ -89,10 +100,18 @@ impl Dispatcher {
         self.state.lock().undelivered
     }
 
-    /// About how many batches wait in the journal for room in the pool.
-    pub fn backlog_jobs(&self) -> f64 {
-        (self.state.lock().only_on_disk as f64 / f64::from(self.of.config.batch.max_readings))
-            .ceil()
+    /// Adds what only the dispatcher knows to a sample of the pool.
+    pub fn complete(&self, sample: &mut Sample) {
+        let state = &mut *self.state.lock();
+        state.batcher.complete(sample, state.only_on_disk as f64);
+    }
+
+    pub fn set_interval(&self, interval: Duration) {
+        let mut state = self.state.lock();
+        state.batcher.interval = interval.as_secs_f64();
+        if state.open.is_some() {
+            self.wake.notify_one();
+        }
     }
 
     /// Takes a group's records in journal order, and returns the journal's end.
@@ -110,29 +129,39 @@ impl Dispatcher {
     /// may overtake each other and the journal's order still holds.
     pub fn gather(&self, records: usize) {
         let (rules, mut state) = (self.of.config.batch, self.state.lock());
-        let was_open = state.open.is_some();
+        let was_open = state.open.as_ref().map(|open| open.start);
         for _ in 0..records {
             let Some((record, at)) = state.committed.pop_front() else { break };
+            let came = state.seconds(at);
+            state.batcher.arrive(came, record.block.count);
             if state.open.as_ref().is_some_and(|open| !open.has_room_for(&record, rules)) {
-                self.close(&mut state);
+                self.close(&mut state, true);
             }
             let start = state.closed;
             let open = state.open.get_or_insert_with(|| Batch::new(start, at));
             open.push(record);
-            if open.is_full(rules) || rules.max_delay.is_zero() {
-                self.close(&mut state);
+            if open.is_full(rules) {
+                self.close(&mut state, true);
             }
         }
-        if !was_open && state.open.is_some() {
+        if state.closes_at().is_some_and(|at| at <= Instant::now()) {
+            self.close(&mut state, false);
+        }
+        if state.open.as_ref().is_some_and(|open| Some(open.start) != was_open) {
             self.wake.notify_one();
         }
     }
 
-    fn close(&self, state: &mut State) {
+    fn close(&self, state: &mut State, full: bool) {
         let Some(batch) = state.open.take() else { return };
         state.closed = batch.end;
+        let now = state.seconds(Instant::now());
+        state.batcher.closed(now);
+        let by_bytes = (MOST_BYTES * batch.readings as usize / batch.bytes) as u32;
+        let most = self.of.config.batch.max_readings;
+        state.batcher.full_readings = if full { batch.readings } else { by_bytes }.clamp(1, most);
         let batch = if batch.start == state.handed && state.waiting_bytes < MOST_WAITING_BYTES {
-            let Err(batch) = state.hand_over(batch, |batch| self.pool().try_submit(batch)) else {
+            let Err(batch) = state.hand_over(batch, || self.pool().try_submit(())) else {
                 return;
             };
             batch
@@ -156,13 +185,15 @@ impl Dispatcher {
         }
     }
 
-    /// A completion thread has taken the batch from the queue.
-    pub fn started(&self, batch: &Batch) {
+    /// Gives a completion thread the oldest batch.
+    pub fn take(&self) -> Option<Batch> {
         let mut state = self.state.lock();
+        let batch = state.waiting.pop_front()?;
         state.waiting_bytes -= batch.bytes;
         if state.handed < state.closed {
             self.wake.notify_one();
         }
+        Some(batch)
     }
 
     /// Every reading of the batch is in the sink or the dead letters.
@@ -198,7 +229,7 @@ impl Dispatcher {
 
     /// Closes the open batch early, since no more readings will come.
     pub fn flush(&self) {
-        self.close(&mut self.state.lock());
+        self.close(&mut self.state.lock(), false);
     }
 
     pub fn stop(&self) {
@@ -211,12 +242,14 @@ impl Dispatcher {
         let (name, rules) = (&self.of.config.name, self.of.config.batch);
         let mut reader = Reader::new(Arc::clone(&self.journal));
         let (mut ready, mut read_at) = (None::<Batch>, None);
+        // How far `ready` was allowed to read. If it ends there, it may take what has closed since.
+        let mut limit = Position::default();
         let mut state = self.state.lock();
         while !state.stopped {
             let now = Instant::now();
-            let close_at = state.open.as_ref().map(|open| open.acknowledged + rules.max_delay);
+            let close_at = state.closes_at();
             if close_at.is_some_and(|at| at <= now) {
-                self.close(&mut state);
+                self.close(&mut state, false);
                 continue;
             }
             if state.checkpoint_at.take_if(|at| *at <= now).is_some() {
@@ -224,23 +257,14 @@ impl Dispatcher {
                 continue;
             }
             read_at.take_if(|at| *at <= now);
-            if let Some(batch) = ready.take_if(|_| state.waiting_bytes < MOST_WAITING_BYTES) {
-                let readings = u64::from(batch.readings);
-                if readings == 0 {
-                    state.handed = batch.end;
-                    self.finish(&mut state, &batch);
-                } else {
-                    ready = state.hand_over(batch, |batch| self.pool().try_resubmit(batch)).err();
-                }
-                if ready.is_none() {
-                    let behind = state.handed < state.closed;
-                    state.only_on_disk =
-                        if behind { state.only_on_disk.saturating_sub(readings) } else { 0 };
-                    continue;
-                }
-            } else if ready.is_none() && read_at.is_none() && state.handed < state.closed {
-                let (batch, limit) =
-                    (Batch::new(state.handed, state.age_at_handed(now)), state.closed);
+            let unread = ready
+                .as_ref()
+                .map_or(Some(state.handed), |batch| (batch.end == limit).then_some(limit));
+            if read_at.is_none() && unread.is_some_and(|from| from < state.closed) {
+                let batch = ready
+                    .take()
+                    .unwrap_or_else(|| Batch::new(state.handed, state.age_at_handed(now)));
+                limit = state.closed;
                 match MutexGuard::unlocked(&mut state, || batch.fill(&mut reader, limit, rules)) {
                     Ok(batch) => ready = Some(batch),
                     Err(error) => {
@@ -253,6 +277,21 @@ impl Dispatcher {
                     }
                 }
                 continue;
+            }
+            if let Some(batch) = ready.take_if(|_| state.waiting_bytes < MOST_WAITING_BYTES) {
+                let readings = u64::from(batch.readings);
+                if readings == 0 {
+                    state.handed = batch.end;
+                    self.finish(&mut state, &batch);
+                } else {
+                    ready = state.hand_over(batch, || self.pool().try_resubmit(())).err();
+                }
+                if ready.is_none() {
+                    let behind = state.handed < state.closed;
+                    state.only_on_disk =
+                        if behind { state.only_on_disk.saturating_sub(readings) } else { 0 };
+                    continue;
+                }
             }
             match [close_at, state.checkpoint_at, read_at].into_iter().flatten().min() {
                 Some(at) => drop(self.wake.wait_until(&mut state, at)),
@@ -275,13 +314,33 @@ impl Dispatcher {
 }
 
 impl State {
+    fn seconds(&self, at: Instant) -> f64 {
+        at.saturating_duration_since(self.epoch).as_secs_f64()
+    }
+
+    fn closes_at(&self) -> Option<Instant> {
+        Some(
+            self.epoch
+                + Duration::from_secs_f64(self.batcher.due(self.open.as_ref()?.readings).max(0.0)),
+        )
+    }
+
     fn hand_over(
         &mut self,
         batch: Batch,
-        submit: impl FnOnce(Batch) -> Result<(), Batch>,
+        submit: impl FnOnce() -> Result<(), ()>,
     ) -> Result<(), Batch> {
         let (end, bytes) = (batch.end, batch.bytes);
-        submit(batch)?;
+        let has_room = |last: &&mut Batch| {
+            last.end == batch.start
+                && self.batcher.can_join(last.readings, batch.readings)
+                && last.bytes + bytes <= MOST_BYTES
+        };
+        match self.waiting.back_mut().filter(has_room) {
+            Some(last) => last.join(batch),
+            None if submit().is_ok() => self.waiting.push_back(batch),
+            None => return Err(batch),
+        }
         self.handed = end;
         self.waiting_bytes += bytes;
         Ok(())

@@ -25,7 +25,8 @@ pub(super) struct Handler {
 }
 
 impl Handler {
-    pub fn handle(&mut self, Job { messages, reply }: Job) {
+    /// Returns the readings that the job held.
+    pub fn handle(&mut self, Job { messages, reply }: Job) -> u32 {
         let state = Arc::clone(&self.state);
         let mut append = Append::new(reply);
         let mut block = Block { bytes: Vec::with_capacity(messages.bytes()), count: 0 };
@@ -75,7 +76,9 @@ impl Handler {
         drop(tags);
         drop(messages);
         self.cut(block, None, &mut append);
+        let readings = append.pieces.iter().map(|piece| piece.block.count).sum();
         self.appends.send(append);
+        readings
     }
 
     /// A panic costs only the message that caused it, which becomes a dead letter.

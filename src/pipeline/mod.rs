@@ -7,6 +7,7 @@
 
 mod admission;
 mod batch;
+mod batcher;
 mod commit;
 mod completion;
 mod demux;
@@ -26,13 +27,15 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 pub use admission::Admission;
+pub use batcher::Batcher;
 pub use job::{Capacity, Fault, Job, JobResult, Message, Messages, Refusal, Rejected, Stored};
 pub use start::Parts;
 
 use crate::config::Type;
 use crate::metrics::TypeMetrics;
-use crate::pool::{Pool, PoolHandle};
+use crate::pool::{AgentBuilder, Pool, PoolHandle};
 use crate::store::journal::{Journal, Position};
+use crate::tune::PoolSpec;
 use dispatcher::Dispatcher;
 use type_state::TypeState;
 
@@ -64,8 +67,30 @@ impl Pipeline {
         type_index.map_or(&self.unmatched, |index| &self.types[index].admission)
     }
 
-    pub fn demux(&self) -> PoolHandle {
-        self.demux.handle()
+    /// Gives an agent every pool, in the order of `specs` and of a plan, and the journals' threads.
+    pub fn enrol(&self, mut agent: AgentBuilder, specs: Vec<PoolSpec>) -> AgentBuilder {
+        let most = |path: &TypePath| path.config().batch.max_readings;
+        let handlers = self.types.iter().map(|path| (path.admission.pool.handle(), most(path)));
+        let demux = (self.demux.handle(), self.types.iter().map(most).min().unwrap_or(1));
+        let mut specs = specs.into_iter();
+        for ((pool, most), spec) in handlers.chain([demux]).zip(&mut specs) {
+            agent = agent.batching_pool(spec, pool, move |sample| sample.max_readings = most, drop);
+        }
+        for (path, spec) in self.types.iter().zip(specs) {
+            let ([sampled, retimed], state) =
+                ([(); 2].map(|()| Arc::clone(&path.dispatcher)), Arc::clone(&path.state));
+            agent = agent
+                .batching_pool(
+                    spec,
+                    path.completion(),
+                    move |sample| sampled.complete(sample),
+                    move |interval| retimed.set_interval(interval),
+                )
+                .fixed(format!("the journal of {}", path.config().name), move || {
+                    state.commits.sample()
+                });
+        }
+        agent
     }
 
     /// Drains stage by stage, and returns the readings that stay in the journals.
@@ -121,10 +146,6 @@ impl TypePath {
         &self.dispatcher.journal
     }
 
-    pub fn handlers(&self) -> PoolHandle {
-        self.admission.pool.handle()
-    }
-
     pub fn completion(&self) -> PoolHandle {
         self.dispatcher.pool().handle()
     }
@@ -132,12 +153,6 @@ impl TypePath {
     /// Readings acknowledged and not yet delivered.
     pub fn backlog(&self) -> u64 {
         self.dispatcher.backlog()
-    }
-
-    /// Tells how many batches wait in the journal for room in the completion pool.
-    pub fn backlog_jobs(&self) -> impl Fn() -> f64 + Send + Sync + 'static {
-        let dispatcher = Arc::clone(&self.dispatcher);
-        move || dispatcher.backlog_jobs()
     }
 
     /// Why the sink is failing, and since when.

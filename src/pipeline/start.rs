@@ -58,7 +58,8 @@ impl Pipeline {
         let letters = Letters { store: dead_letters, evicted: metrics.evicted_letters.clone() };
         let delay = config.demux.inject_delay;
         let demux = builder("demux", &config.demux, Stage::Demux).spawn(move || {
-            move |event: Event, _: &mut JobContext| {
+            move |event: Event, context: &mut JobContext| {
+                context.set_readings(event.readings);
                 delay.inspect(|delay| delay.sleep());
                 event.dispatch();
             }
@@ -107,7 +108,8 @@ fn start_type(
         return Err(error).with_context(|| format!("cannot write to {}", folder.display()));
     }
 
-    let dispatcher = Arc::new(Dispatcher::new(Arc::clone(&state), recovered));
+    let dispatcher =
+        Arc::new(Dispatcher::new(Arc::clone(&state), recovered, of.batch.usual_interval()));
     start_delivery(&state, &dispatcher, sink)?;
 
     let room = Arc::<Room>::default();
@@ -135,9 +137,9 @@ fn start_type(
                 decode,
                 appends,
             };
-            move |job, _: &mut JobContext| {
+            move |job, context: &mut JobContext| {
                 handler.state.config.handlers.inject_delay.inspect(|delay| delay.sleep());
-                handler.handle(job);
+                context.set_readings(handler.handle(job));
             }
         })?;
     Ok(TypePath { state, admission, dispatcher, committer: Mutex::new(Some(committer)) })
@@ -156,9 +158,11 @@ fn start_delivery(
     dispatcher.attach(pool.spawn(move || {
         let (state, dispatcher, sink) = (Arc::clone(&shared), Arc::clone(&fed), Arc::clone(&sink));
         let mut completion = Completion { state, dispatcher, sink, writer: None };
-        move |batch, context: &mut JobContext| {
-            completion.dispatcher.started(&batch);
-            completion.deliver(&batch, context);
+        move |(), context: &mut JobContext| {
+            if let Some(batch) = completion.dispatcher.take() {
+                context.set_readings(batch.readings);
+                completion.deliver(&batch, context);
+            }
         }
     })?);
     vital(format!("feed-{name}"), move || running.run()).map(drop)

@@ -7,11 +7,17 @@ use parking_lot::{Condvar, Mutex};
 
 use crate::config::Type;
 use crate::metrics::{Metrics, TypeMetrics};
+use crate::pool::Stopwatch;
 use crate::store::dead_letters::{DeadLetters, Letter};
+
+/// About 64 KiB, which a disk writes and syncs as fast as one reading.
+const ONE_WRITE: u32 = 1000;
 
 pub(super) struct TypeState {
     pub config: Type,
     pub metrics: TypeMetrics,
+    /// Times the journal's thread.
+    pub commits: Stopwatch,
     letters: Letters,
     /// Why the sink is failing, and since when.
     failure: Mutex<Option<(String, Instant)>>,
@@ -26,6 +32,7 @@ impl TypeState {
             config,
             metrics,
             letters,
+            commits: Stopwatch::new(ONE_WRITE),
             failure: Mutex::default(),
             stopping: Mutex::new(false),
             stopped: Condvar::new(),

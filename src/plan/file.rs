@@ -60,6 +60,7 @@ impl<'de, T: Deserialize<'de>> Visitor<'de> for Tables<T> {
 pub(super) fn locate(source: &Source, error: ModelError) -> ConfigError {
     let text = error.to_string();
     let (place, message) = text.rsplit_once(": ").unwrap_or(("", &text));
+    let place = place.replace(": ", ".");
     let mut path: Vec<&str> = place.split('.').filter(|part| !part.is_empty()).collect();
     let fault = source.error(&path, message);
     path.extend(message.split(' ').next());

@@ -48,7 +48,7 @@ enum Command {
 impl Agent {
     /// Starts building an agent with no pools.
     pub fn builder(settings: Settings) -> AgentBuilder {
-        AgentBuilder { settings, specs: Vec::new(), pools: Vec::new() }
+        AgentBuilder { settings, specs: Vec::new(), pools: Vec::new(), fixed: Vec::new() }
     }
 
     /// The report of the latest step. It never waits for one.
@@ -84,10 +84,14 @@ pub struct AgentBuilder {
     settings: Settings,
     specs: Vec<PoolSpec>,
     pools: Vec<Managed>,
+    fixed: Vec<(String, Sampler)>,
 }
 
+type Sampler = Box<dyn FnMut() -> Sample + Send>;
+
 struct Managed {
-    sample: Box<dyn FnMut() -> Sample + Send>,
+    sample: Sampler,
+    retime: Box<dyn FnMut(Duration) + Send>,
     resize: Box<dyn FnMut(usize) + Send>,
     handle: Option<PoolHandle>,
 }
@@ -105,10 +109,36 @@ impl AgentBuilder {
         pool: PoolHandle,
         mut backlog: impl FnMut() -> f64 + Send + 'static,
     ) -> Self {
+        self.batching_pool(spec, pool, move |sample| sample.backlog = backlog(), |_| {})
+    }
+
+    /// Adds a pool with a [batch interval](PoolSpec::with_batch_interval). Whoever makes its batches
+    /// adds what it knows to each sample in `complete`, and takes the interval in `retime`.
+    pub fn batching_pool(
+        self,
+        spec: PoolSpec,
+        pool: PoolHandle,
+        mut complete: impl FnMut(&mut Sample) + Send + 'static,
+        retime: impl FnMut(Duration) + Send + 'static,
+    ) -> Self {
         let (sampled, resized) = (pool.clone(), pool.clone());
-        let sample = Box::new(move || Sample { backlog: backlog(), ..sampled.sample() });
+        let sample = Box::new(move || {
+            let mut sample = sampled.sample();
+            complete(&mut sample);
+            sample
+        });
         let resize = Box::new(move |threads| resized.resize(threads));
-        self.add(spec, Managed { sample, resize, handle: Some(pool) })
+        self.add(spec, Managed { sample, resize, retime: Box::new(retime), handle: Some(pool) })
+    }
+
+    /// Adds a thread that is never resized, but bounds the capacity.
+    pub(crate) fn fixed(
+        mut self,
+        name: String,
+        sample: impl FnMut() -> Sample + Send + 'static,
+    ) -> Self {
+        self.fixed.push((name, Box::new(sample)));
+        self
     }
 
     /// Adds a pool of any other kind. `sample` reports what it did since the last call.
@@ -118,12 +148,20 @@ impl AgentBuilder {
         sample: impl FnMut() -> Sample + Send + 'static,
         resize: impl FnMut(usize) + Send + 'static,
     ) -> Self {
-        self.add(spec, Managed { sample: Box::new(sample), resize: Box::new(resize), handle: None })
+        self.add(
+            spec,
+            Managed {
+                sample: Box::new(sample),
+                resize: Box::new(resize),
+                retime: Box::new(drop),
+                handle: None,
+            },
+        )
     }
 
     /// Starts the thread.
     pub fn spawn(self) -> io::Result<Agent> {
-        let Self { settings, specs, pools } = self;
+        let Self { settings, specs, pools, fixed } = self;
         // Each pool rings once for each time that it is armed, which bounds the channel.
         let (commands, inbox) = crossbeam_channel::unbounded();
         let handles: Vec<_> = pools.iter().map(|pool| pool.handle.clone()).collect();
@@ -140,8 +178,16 @@ impl AgentBuilder {
         }
         let latest = Arc::new(Mutex::new(Arc::new(report)));
         let (shown, started) = (Arc::clone(&latest), Instant::now());
-        let tuner =
-            Tuner { settings, specs, pools, controller, latest: shown, started, failed: false };
+        let tuner = Tuner {
+            settings,
+            specs,
+            pools,
+            fixed,
+            controller,
+            latest: shown,
+            started,
+            failed: false,
+        };
         let thread =
             thread::Builder::new().name("tuner".into()).spawn(move || tuner.run(&inbox))?;
         Ok(Agent { commands, thread: Some(thread), latest, handles })
@@ -164,6 +210,7 @@ struct Tuner {
     settings: Settings,
     specs: Vec<PoolSpec>,
     pools: Vec<Managed>,
+    fixed: Vec<(String, Sampler)>,
     controller: Controller,
     latest: Arc<Mutex<Arc<Report>>>,
     started: Instant,
@@ -214,6 +261,8 @@ impl Tuner {
 
     fn step(&mut self, now: Instant) {
         let samples: Vec<Sample> = self.pools.iter_mut().map(|pool| (pool.sample)()).collect();
+        let fixed = self.fixed.iter_mut().map(|(name, sample)| (name.clone(), sample())).collect();
+        self.controller.observe_fixed(now - self.started, fixed);
         let decisions = self.controller.step(now - self.started, &samples);
         let sizes = self.controller.sizes();
         // Shrinking first keeps the total within the budget.
@@ -223,6 +272,9 @@ impl Tuner {
                     (pool.resize)(size);
                 }
             }
+        }
+        for (pool, interval) in self.pools.iter_mut().zip(self.controller.batch_intervals()) {
+            interval.into_iter().for_each(&mut pool.retime);
         }
         self.arm();
         for decision in decisions {

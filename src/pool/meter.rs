@@ -20,8 +20,6 @@ use crate::tune::Sample;
 const RING: usize = 4096;
 /// Jobs that a thread gathers before it takes the ledger's lock.
 const BATCH: usize = 128;
-/// Service times that go into a sample.
-const SERVICE_TIMES: usize = 256;
 const NANOSECOND: f64 = 1e-9;
 
 /// Moments in a job's life, in nanoseconds on the pool's clock.
@@ -83,6 +81,7 @@ struct Notes {
 }
 
 struct Job {
+    readings: u32,
     wait: u64,
     service: u64,
     woken: bool,
@@ -196,7 +195,7 @@ impl Meter {
         now
     }
 
-    pub fn finish(&self, seat: &Seat, timing: Timing, outcome: Ending) {
+    pub fn finish(&self, seat: &Seat, timing: Timing, readings: u32, outcome: Ending) {
         let now = self.now();
         if outcome == Ending::Succeeded && self.failing.load(Relaxed) {
             self.failing.store(false, Relaxed);
@@ -206,6 +205,7 @@ impl Meter {
         notes.busy += now.saturating_sub(timing.began.max(notes.counted_until));
         notes.active = true;
         notes.jobs.push(Job {
+            readings,
             wait: timing.began.saturating_sub(timing.admitted),
             service: now.saturating_sub(timing.last_attempt),
             woken: timing.woken,
@@ -345,13 +345,10 @@ impl Ledger {
             self.responses.record(job.wait + job.service);
             let (wait, service) = (job.wait as f64 * NANOSECOND, job.service as f64 * NANOSECOND);
             sample.wait.record(wait);
-            sample.service.record(service);
+            sample.record_job(job.readings, service);
             sample.straddlers += u64::from(job.straddled);
             if job.woken {
                 sample.handoff += wait;
-            }
-            if sample.service_times.len() < SERVICE_TIMES {
-                sample.service_times.push(service as f32);
             }
         }
     }

@@ -8,6 +8,7 @@ mod agent;
 mod context;
 mod meter;
 mod shared;
+mod stopwatch;
 mod system;
 mod worker;
 
@@ -21,6 +22,7 @@ pub use agent::{Agent, AgentBuilder};
 pub use context::JobContext;
 pub(crate) use meter::Times;
 use shared::{Refusal, Shared};
+pub(crate) use stopwatch::Stopwatch;
 use worker::Queued;
 
 use crate::tune::Sample;

@@ -33,7 +33,7 @@ pub(super) fn run<J, W: FnMut(J, &mut JobContext)>(
             continue;
         };
         let began = meter.begin(seat);
-        (context.started, context.failed) = (began, false);
+        (context.started, context.failed, context.readings) = (began, false, 1);
         let finished = contain(|| worker.get_or_insert_with(factory)(job, &mut context));
         let outcome = match finished {
             None => Ending::Panicked,
@@ -41,7 +41,7 @@ pub(super) fn run<J, W: FnMut(J, &mut JobContext)>(
             Some(()) => Ending::Succeeded,
         };
         let timing = Timing { admitted: at, began, last_attempt: context.started, woken: slept };
-        meter.finish(seat, timing, outcome);
+        meter.finish(seat, timing, context.readings, outcome);
         slept = false;
         if outcome == Ending::Panicked {
             contain(|| drop(worker.take()));

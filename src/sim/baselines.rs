@@ -1,12 +1,15 @@
 //! Our renderings of other autotuners' rules, for comparison only. They are not the originals.
 //!
-//! Each keeps to the pools' bounds and to what is left of the budget.
+//! Each keeps to the pools' bounds and to what is left of the budget, and starts at hindsight's
+//! sizes, so that a slow rule is not scored while it warms up. None sets the batch interval.
 
 use std::collections::VecDeque;
 
-use super::policy::Policy;
+use super::policy::{Policy, Setting};
 use super::pool::{Counters, SimPool};
+use super::scenario::Station;
 use super::{Scenario, hindsight};
+use crate::model::Stage;
 use crate::tune::Moments;
 
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -20,10 +23,16 @@ pub(super) enum Rule {
     Seda,
     /// Vector's adaptive concurrency.
     Vector,
+    /// A thread for each job that finds none free.
+    OnDemand,
+    /// One thread that takes whatever has gathered.
+    OneWriter,
+    /// MongoDB's throughput probing.
+    Probing,
 }
 
 /// Each baseline's name, its rule, and whether it runs at our interval in place of its own.
-pub(super) const BASELINES: [(&str, Rule, bool); 9] = [
+pub(super) const BASELINES: [(&str, Rule, bool); 13] = [
     ("paper", Rule::Paper, true),
     ("DS2", Rule::Ds2, false),
     ("DS2, our interval", Rule::Ds2, true),
@@ -33,6 +42,10 @@ pub(super) const BASELINES: [(&str, Rule, bool); 9] = [
     ("SEDA, our interval", Rule::Seda, true),
     ("Vector", Rule::Vector, false),
     ("Vector, our interval", Rule::Vector, true),
+    ("on demand", Rule::OnDemand, false),
+    ("one writer", Rule::OneWriter, false),
+    ("probing", Rule::Probing, false),
+    ("probing, our interval", Rule::Probing, true),
 ];
 
 pub(super) struct Baseline<'a> {
@@ -41,6 +54,7 @@ pub(super) struct Baseline<'a> {
     /// In seconds. Vector's own is each pool's round trip.
     period: Option<f64>,
     memories: Vec<Memory>,
+    start: Vec<Setting>,
 }
 
 #[derive(Default)]
@@ -52,6 +66,8 @@ struct Memory {
     recent: VecDeque<usize>,
     /// Vector's moving mean and variance of the round trip.
     round_trip: Option<(f64, f64)>,
+    /// While a probe runs, the size before it and its throughput.
+    stable: Option<(usize, f64)>,
     /// DS2's jobs a second that the pool passes on now, and will at its new size.
     flow: (f64, f64),
 }
@@ -64,26 +80,44 @@ struct Seen {
     overflowed: bool,
     failed: bool,
     service: Moments,
+    readings: f64,
     busy: f64,
     peak_busy: usize,
 }
 
 impl<'a> Baseline<'a> {
-    pub fn new(scenario: &'a Scenario, rule: Rule, our_interval: bool) -> Self {
+    pub fn new(
+        scenario: &'a Scenario,
+        rule: Rule,
+        our_interval: bool,
+        start: Vec<Setting>,
+    ) -> Self {
         let period = match rule {
             _ if our_interval => Some(scenario.settings.interval.as_secs_f64()),
             Rule::Ds2 => Some(10.0),
             Rule::Hpa => Some(15.0),
             Rule::Seda => Some(2.0),
+            Rule::OnDemand | Rule::OneWriter => Some(1.0),
+            Rule::Probing => Some(0.2),
             Rule::Paper | Rule::Vector => None,
         };
         let memory = |_| Memory { due: period.unwrap_or(1e-3), ..Memory::default() };
-        Self { scenario, rule, period, memories: scenario.pools.iter().map(memory).collect() }
+        Self {
+            scenario,
+            rule,
+            period,
+            start,
+            memories: scenario.pools.iter().map(memory).collect(),
+        }
     }
 
     fn paper(&self, index: usize, seen: &Seen) -> Option<usize> {
         let (pool, rate) = (&self.scenario.pools[index], seen.arrivals / seen.seconds);
-        Some(hindsight::consolidate(self.scenario, pool, rate, seen.service.mean()?))
+        Some(hindsight::station(pool, seen.service.mean()?).size(
+            rate,
+            &self.scenario.limits(),
+            pool.spec.latency(),
+        ))
     }
 
     /// It aims at 0.7, and acts outside 0.6 to 0.8, so that its band ends at our default limit.
@@ -127,6 +161,28 @@ impl<'a> Baseline<'a> {
         Some(if queued { seen.threads + 1 } else { used.min(seen.threads) })
     }
 
+    /// It probes upward when every thread has been in use, and downward otherwise.
+    fn probing(&mut self, index: usize, seen: &Seen) -> usize {
+        let (throughput, step) = (seen.readings / seen.seconds, seen.threads.div_ceil(10));
+        match self.memories[index].stable.take() {
+            Some((threads, before)) => {
+                if throughput > before {
+                    seen.threads
+                } else {
+                    threads
+                }
+            }
+            None => {
+                self.memories[index].stable = Some((seen.threads, throughput));
+                if seen.peak_busy >= seen.threads {
+                    seen.threads + step
+                } else {
+                    seen.threads - step
+                }
+            }
+        }
+    }
+
     fn vector(&mut self, index: usize, seen: &Seen) -> Option<usize> {
         let fewer = (0.9 * seen.threads as f64) as usize;
         if seen.failed {
@@ -163,6 +219,7 @@ impl Memory {
             overflowed: after.overflows > before.overflows,
             failed: after.failed_attempts > before.failed_attempts,
             service: Moments { count, sum, squares: 0.0 },
+            readings: (after.readings - before.readings) as f64,
             busy: after.busy - before.busy,
             peak_busy: std::mem::replace(&mut pool.peak_busy, pool.busy),
         }
@@ -170,11 +227,21 @@ impl Memory {
 }
 
 impl Policy for Baseline<'_> {
+    fn start(&mut self, scenario: &Scenario) -> Vec<Setting> {
+        let setting = |(pool, start): (&Station, &Setting)| match self.rule {
+            Rule::OneWriter if pool.spec.stage == Stage::Completion => {
+                Setting { threads: pool.spec.bounds.least, interval: 0.0 }
+            }
+            _ => Setting { interval: pool.batch.fixed_interval().as_secs_f64(), ..*start },
+        };
+        scenario.pools.iter().zip(&self.start).map(setting).collect()
+    }
+
     fn due(&self) -> f64 {
         self.memories.iter().map(|memory| memory.due).fold(f64::INFINITY, f64::min)
     }
 
-    fn act(&mut self, now: f64, pools: &mut [SimPool]) -> Vec<usize> {
+    fn act(&mut self, now: f64, pools: &mut [SimPool]) -> Vec<Setting> {
         let mut sizes: Vec<usize> = pools.iter().map(|pool| pool.threads).collect();
         for (index, pool) in pools.iter_mut().enumerate() {
             if self.memories[index].due > now {
@@ -187,6 +254,12 @@ impl Policy for Baseline<'_> {
                 Rule::Hpa => self.hpa(index, &seen),
                 Rule::Seda => self.seda(index, &seen, pool),
                 Rule::Vector => self.vector(index, &seen),
+                // Threads beyond the most that were busy in the last 10 s have been idle that long.
+                Rule::OnDemand => {
+                    Some(self.memories[index].highest(seen.peak_busy, 10).min(seen.threads))
+                }
+                Rule::OneWriter => None,
+                Rule::Probing => Some(self.probing(index, &seen)),
             };
             let bounds = self.scenario.pools[index].spec.bounds;
             let left = self.scenario.budget().saturating_sub(sizes.iter().sum());
@@ -195,12 +268,20 @@ impl Policy for Baseline<'_> {
                 .min(seen.threads + left)
                 .clamp(bounds.least, bounds.most);
 
+            if self.rule == Rule::OnDemand {
+                pool.grows_to = (sizes[index] + left / self.memories.len()).min(bounds.most);
+            }
+
             // Without a response, Vector has nothing to act on, so there is no hurry to look again.
             let memory = &mut self.memories[index];
             let round_trip = memory.round_trip.filter(|_| wanted.is_some()).map(|(mean, _)| mean);
             let wait = round_trip.unwrap_or((2.0 * seen.seconds).min(1.0));
             memory.due = now + self.period.unwrap_or(wait.max(1e-4));
         }
-        sizes
+        pools
+            .iter()
+            .zip(sizes)
+            .map(|(pool, threads)| Setting { threads, ..pool.setting() })
+            .collect()
     }
 }

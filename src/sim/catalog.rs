@@ -31,4 +31,11 @@ pub const BUILT_IN: &[(&str, &str)] = scenarios![
     "trickle",
     "long-jobs",
     "shared-budget",
+    "fixed-time-sink",
+    "refusing-sink",
+    "contended-sink",
+    "heavy-tail",
+    "surges",
+    "checkpoints",
+    "pauses",
 ];

@@ -11,7 +11,7 @@ use super::policy::{Explained, Policy, Production, Schedule};
 use super::workload::{self, Job};
 use super::{Scenario, hindsight};
 
-/// A baseline wins if it is better by more than this share on both counts.
+/// A baseline wins if it is better by more than this share on one count, and as good on the other.
 const MARGIN: f64 = 0.05;
 
 /// One policy's results over all seeds.
@@ -28,6 +28,8 @@ pub struct Row {
     pub met: Option<f64>,
     /// The share of all arrivals at all pools that overflowed.
     pub overflow: f64,
+    /// The 99th percentile of the seconds from reaching the last pool to leaving it, in the mean seed.
+    pub delay_p99: f64,
     /// The most resizes in any seed.
     pub resizes: usize,
     /// The longest time from the start of a phase until the pools had the sizes that M/M/c/K gives
@@ -40,37 +42,44 @@ pub struct Row {
 pub struct Comparison {
     pub scenario: String,
     pub about: String,
+    pub batching: bool,
+    pub max_overflow: f64,
     pub controller: Row,
     pub hindsight: Row,
     pub baselines: Vec<Row>,
 }
 
 impl Comparison {
-    /// The baselines that are clearly better on both time out of target and thread-seconds.
+    /// The baselines that are as good on the targets and clearly cheaper, or the reverse. The
+    /// targets are judged by the time out of them, and by the overflow beyond its own.
     pub fn winners(&self) -> Vec<&'static str> {
-        let better = |theirs: f64, ours: f64| theirs < (1.0 - MARGIN) * ours;
-        let ours = &self.controller;
+        let counts = |row: &Row| [row.cost, row.out_of_target, row.overflow.max(self.max_overflow)];
         let wins = |row: &&Row| {
-            better(row.cost, ours.cost) && better(row.out_of_target, ours.out_of_target)
+            let pairs = || counts(row).into_iter().zip(counts(&self.controller));
+            pairs().all(|(theirs, ours)| theirs <= ours + 1e-9)
+                && pairs().any(|(theirs, ours)| theirs < (1.0 - MARGIN) * ours)
         };
         self.baselines.iter().filter(wins).map(|row| row.policy).collect()
     }
 }
 
-/// Runs the seeds on all cores. The result does not depend on how many there are.
-pub fn compare(scenario: &Scenario, seeds: Range<u64>) -> Comparison {
-    let seeds: Vec<u64> = seeds.collect();
+/// Uses all cores. The result does not depend on how many there are.
+pub(super) fn in_parallel<T: Sync, R: Send>(items: &[T], work: impl Fn(&T) -> R + Sync) -> Vec<R> {
     let workers = thread::available_parallelism().map_or(1, usize::from).min(8);
-    let results: Vec<Vec<Score>> = thread::scope(|scope| {
-        let run =
-            |seeds: &[u64]| seeds.iter().map(|&seed| score_all(scenario, seed)).collect::<Vec<_>>();
-        let chunks = seeds.chunks(seeds.len().div_ceil(workers).max(1));
-        let workers: Vec<_> = chunks.map(|seeds| scope.spawn(move || run(seeds))).collect();
+    thread::scope(|scope| {
+        let chunks = items.chunks(items.len().div_ceil(workers).max(1));
+        let workers: Vec<_> = chunks
+            .map(|items| scope.spawn(|| items.iter().map(&work).collect::<Vec<_>>()))
+            .collect();
         let joined = workers.into_iter().map(thread::ScopedJoinHandle::join);
         joined
-            .flat_map(|scores| scores.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            .flat_map(|results| results.unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
             .collect()
-    });
+    })
+}
+
+pub fn compare(scenario: &Scenario, seeds: Range<u64>) -> Comparison {
+    let results = in_parallel(&seeds.collect::<Vec<_>>(), |&seed| score_all(scenario, seed));
     let scored = scenario.scored();
     let row = |index: usize| {
         let scores = || results.iter().map(|scores| &scores[index]);
@@ -87,6 +96,7 @@ pub fn compare(scenario: &Scenario, seeds: Range<u64>) -> Comparison {
             met: share(sum(|score| score.met), hindsight(|score| score.met)),
             overflow: share(sum(|score| score.overflows), sum(|score| score.arrivals))
                 .unwrap_or(0.0),
+            delay_p99: sum(|score| score.delay_p99) / results.len() as f64,
             resizes: scores().map(|score| score.resizes).max().unwrap_or(0),
             reaction: scores().try_fold(0.0, |longest, score| Some(score.reaction?.max(longest))),
         }
@@ -94,6 +104,8 @@ pub fn compare(scenario: &Scenario, seeds: Range<u64>) -> Comparison {
     Comparison {
         scenario: scenario.name.clone(),
         about: scenario.about.clone(),
+        batching: scenario.batching,
+        max_overflow: scenario.settings.max_overflow,
         hindsight: row(0),
         controller: row(1),
         baselines: (2..results.first().map_or(0, Vec::len)).map(row).collect(),
@@ -105,7 +117,7 @@ pub fn compare(scenario: &Scenario, seeds: Range<u64>) -> Comparison {
 pub struct Trial {
     pub explained: Explained,
     pub resizes: Vec<Resize>,
-    /// For each pool, the jobs that it finished in each second.
+    /// For each pool, the readings that it finished in each second.
     pub jobs: Vec<Vec<f64>>,
     /// As in [`Row::reaction`].
     pub reaction: Option<f64>,
@@ -136,6 +148,7 @@ struct Score {
     met: f64,
     arrivals: f64,
     overflows: f64,
+    delay_p99: f64,
     resizes: usize,
     reaction: Option<f64>,
 }
@@ -143,14 +156,16 @@ struct Score {
 /// Hindsight comes first, and the controller second.
 fn score_all(scenario: &Scenario, seed: u64) -> Vec<Score> {
     let jobs = workload::jobs(scenario, seed);
+    let best = hindsight::search(scenario, &jobs);
+    let start = best.first();
     let mut policies: Vec<(&str, Box<dyn Policy>)> = vec![
-        ("hindsight", Box::new(hindsight::search(scenario, &jobs))),
+        ("hindsight", Box::new(best)),
         ("tandemd", Box::new(Production::new(scenario))),
         ("static, mean", Box::new(Schedule::fixed(hindsight::for_mean(scenario, &jobs)))),
         ("static, peak", Box::new(Schedule::fixed(hindsight::for_peak(scenario, &jobs)))),
     ];
     for (name, rule, our_interval) in BASELINES {
-        policies.push((name, Box::new(Baseline::new(scenario, rule, our_interval))));
+        policies.push((name, Box::new(Baseline::new(scenario, rule, our_interval, start.clone()))));
     }
     let mut reference = None;
     let score = |(name, mut policy): (&'static str, Box<dyn Policy + '_>)| {
@@ -165,6 +180,7 @@ fn score_all(scenario: &Scenario, seed: u64) -> Vec<Score> {
                 as f64,
             arrivals: total.arrivals,
             overflows: total.overflows,
+            delay_p99: run.delays.value_at_quantile(0.99) as f64 / 1e6,
             resizes: run
                 .resizes
                 .iter()
@@ -186,7 +202,8 @@ fn reaction(scenario: &Scenario, run: &Run) -> Option<f64> {
         let rates = hindsight::nominal_rates(scenario, phase, |start, _| start);
         let needed = hindsight::by_formula(scenario, phase, &rates);
         let (mut sizes, mut reached) = (vec![0; needed.len()], phase.seconds.start);
-        let enough = |sizes: &[usize]| sizes.iter().zip(&needed).all(|(has, needs)| has >= needs);
+        let enough =
+            |sizes: &[usize]| sizes.iter().zip(&needed).all(|(has, needs)| *has >= needs.threads);
         for resize in run.resizes.iter().take_while(|resize| resize.at < phase.seconds.end) {
             if resize.at > phase.seconds.start && enough(&sizes) {
                 break;

@@ -4,15 +4,16 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 use std::ops::Range;
 
+use hdrhistogram::Histogram;
 use serde::Serialize;
 
 use super::Scenario;
-use super::policy::Policy;
+use super::policy::{Policy, Setting};
 use super::pool::{SimPool, Waiting};
 use super::scenario::{Phase, SinkState};
 use super::score::Second;
 use super::workload::Job;
-use crate::model::Stage;
+use crate::model::{Stage, stretch};
 
 /// The range of a failing sink's waits between attempts, in seconds.
 const FIRST_BACKOFF: f64 = 0.05;
@@ -32,6 +33,8 @@ pub(super) struct Run {
     /// For each pool, each second.
     pub seconds: Vec<Vec<Second>>,
     pub resizes: Vec<Resize>,
+    /// From reaching the last pool to leaving it, in microseconds, of the scored seconds' readings.
+    pub delays: Histogram<u64>,
 }
 
 /// The part of a scenario to run.
@@ -52,9 +55,7 @@ pub(super) fn run(
     let Range { start, end } = scope.seconds;
     let sizes = policy.start(scenario);
     let stations = scenario.pools.iter().zip(&sizes);
-    let pool = |(station, &threads): (&super::scenario::Station, _)| {
-        SimPool::new(threads, station.table.queue, start, policy.takes_samples())
-    };
+    let pool = |(station, &setting)| SimPool::new(setting, station, start, policy.takes_samples());
     let slots = |station: &super::scenario::Station| {
         vec![Reverse(0); station.table.slots.unwrap_or(0)].into()
     };
@@ -64,7 +65,7 @@ pub(super) fn run(
         scope,
         now: start,
         second: 0,
-        phase: &scenario.phases[0],
+        phase: scenario.conditions(start),
         pools: stations.map(pool).collect(),
         slots: scenario.pools.iter().map(slots).collect(),
         held: vec![VecDeque::new(); scenario.types.len()],
@@ -75,9 +76,10 @@ pub(super) fn run(
         run: Run {
             seconds: vec![vec![Second::default(); (end - start) as usize]; sizes.len()],
             resizes: Vec::new(),
+            delays: Histogram::new(2).expect("two significant figures are allowed"),
         },
     };
-    for (pool, threads) in sizes.into_iter().enumerate() {
+    for (pool, Setting { threads, .. }) in sizes.into_iter().enumerate() {
         world.run.resizes.push(Resize { at: start, pool, threads });
     }
     world.run(policy);
@@ -90,7 +92,7 @@ struct World<'a> {
     scope: &'a Scope,
     now: f64,
     second: usize,
-    phase: &'a Phase,
+    phase: Phase,
     pools: Vec<SimPool>,
     /// For each pool, when each of its sink's slots comes free.
     slots: Vec<BinaryHeap<Reverse<u64>>>,
@@ -110,22 +112,24 @@ impl World<'_> {
         let mut next_job = self.jobs.partition_point(|job| job.at < self.now);
         let mut due = policy.due();
         while self.now < self.scope.seconds.end {
-            let mut phases = self.scenario.phases.iter();
-            self.phase =
-                phases.find(|phase| phase.seconds.contains(&self.now)).unwrap_or(self.phase);
+            self.phase = self.scenario.conditions(self.now);
             let second_ends = self.now + 1.0;
-            let before: Vec<f64> =
-                self.pools.iter().map(|pool| pool.counters.thread_seconds).collect();
+            let before: Vec<_> = self.pools.iter().map(|pool| pool.counters).collect();
             loop {
                 let arrival = self.jobs.get(next_job).map_or(f64::INFINITY, |job| job.at);
                 let ending =
                     self.endings.peek().map_or(f64::INFINITY, |next| f64::from_bits(next.0.0));
-                self.now = arrival.min(ending).min(due).min(second_ends).max(self.now);
+                let closings = self.pools.iter().map(SimPool::closes_at).enumerate();
+                let (batching, closing) =
+                    closings.min_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or_default();
+                self.now = arrival.min(ending).min(closing).min(due).min(second_ends).max(self.now);
                 if self.now == second_ends {
                     break;
                 } else if due <= self.now {
                     self.control(policy);
                     due = policy.due();
+                } else if closing <= self.now {
+                    self.close(batching);
                 } else if arrival == self.now {
                     self.arrive(next_job as u32);
                     next_job += 1;
@@ -141,21 +145,35 @@ impl World<'_> {
                 self.pools.iter_mut().zip(&mut self.run.seconds).zip(before)
             {
                 pool.advance(self.now);
-                seconds[self.second].thread_seconds = pool.counters.thread_seconds - before;
+                seconds[self.second].thread_seconds =
+                    pool.counters.thread_seconds - before.thread_seconds;
+                seconds[self.second].busy = pool.counters.busy - before.busy;
             }
             self.second += 1;
+        }
+        // What never got through has waited at least until now.
+        for traffic in &self.scenario.types {
+            let pool = &self.pools[traffic.route[traffic.route.len() - 1]];
+            for reading in pool.queue.iter().chain(&pool.backlog).flat_map(Waiting::readings) {
+                self.run.delays.record(((self.now - pool.readings[reading].1) * 1e6) as u64).ok();
+            }
         }
     }
 
     fn control(&mut self, policy: &mut dyn Policy) {
         self.pools.iter_mut().for_each(|pool| pool.advance(self.now));
-        for (pool, threads) in policy.act(self.now, &mut self.pools).into_iter().enumerate() {
-            if threads != self.pools[pool].threads {
-                self.pools[pool].resize(self.now, threads);
-                self.run.resizes.push(Resize { at: self.now, pool, threads });
-                self.dispatch(pool);
+        for (pool, setting) in policy.act(self.now, &mut self.pools).into_iter().enumerate() {
+            self.pools[pool].batcher.interval = setting.interval;
+            if setting.threads != self.pools[pool].threads {
+                self.resize(pool, setting.threads);
             }
         }
+    }
+
+    fn resize(&mut self, pool: usize, threads: usize) {
+        self.pools[pool].resize(self.now, threads);
+        self.run.resizes.push(Resize { at: self.now, pool, threads });
+        self.dispatch(pool);
     }
 
     /// With a limit on senders, a job may wait where the pool cannot see it.
@@ -176,7 +194,7 @@ impl World<'_> {
     fn count_demand(&mut self, pool: usize) {
         let second = &mut self.run.seconds[pool][self.second];
         second.arrivals += 1.0;
-        second.work += self.scenario.pools[pool].service_time(self.phase);
+        second.work += self.scenario.pools[pool].work(&self.phase);
     }
 
     fn offer(&mut self, index: usize, job: u32) {
@@ -184,19 +202,43 @@ impl World<'_> {
             return;
         }
         let (pool, now) = (&mut self.pools[index], self.now);
-        let waiting = Waiting { job, offered: now, admitted: now };
+        let first = pool.readings.len() as u32;
+        pool.readings.push((job, now));
+        pool.batcher.arrive(now, 1);
+        pool.open.get_or_insert(Waiting { first, count: 0, admitted: now }).count += 1;
+        if pool.closes_at() <= now {
+            self.close(index);
+        }
+    }
+
+    fn close(&mut self, index: usize) {
+        let (pool, now) = (&mut self.pools[index], self.now);
+        let Some(batch) = pool.open.take().map(|open| Waiting { admitted: now, ..open }) else {
+            return;
+        };
+        pool.batcher.closed(now);
+        let behind = !pool.backlog.is_empty();
+        if !behind && pool.join(batch) {
+            return;
+        }
+        if pool.busy >= pool.threads && pool.threads < pool.grows_to {
+            self.resize(index, self.pools[index].threads + 1);
+        }
+        let pool = &mut self.pools[index];
         pool.arrive(now);
         let admitted = pool.has_room() && pool.backlog.is_empty();
         if admitted {
-            pool.queue.push_back(waiting);
+            pool.queue.push_back(batch);
             self.dispatch(index);
         } else {
             pool.counters.overflows += 1;
-            self.run.seconds[index][self.second].overflows += 1.0;
-            let traffic = &self.scenario.types[self.jobs[job as usize].owner as usize];
+            self.run.seconds[index][self.second].overflows += f64::from(batch.count);
+            let job = self.jobs[pool.readings[batch.first as usize].0 as usize];
+            let traffic = &self.scenario.types[job.owner as usize];
             let sender_waits = traffic.senders.is_some() && traffic.route[0] == index;
-            if sender_waits || self.scenario.pools[index].table.keep_overflow {
-                pool.backlog.push_back(waiting);
+            if (sender_waits || self.scenario.pools[index].table.keep_overflow) && !pool.join(batch)
+            {
+                pool.backlog.push_back(batch);
             }
         }
         let pool = &mut self.pools[index];
@@ -208,7 +250,7 @@ impl World<'_> {
         loop {
             let pool = &mut self.pools[index];
             while pool.has_room()
-                && let Some(kept) = pool.backlog.pop_front()
+                && let Some(kept) = pool.read_back()
             {
                 pool.queue.push_back(Waiting { admitted: self.now, ..kept });
             }
@@ -228,7 +270,9 @@ impl World<'_> {
             (self.sink(index), &self.scenario.pools[index], &mut self.pools[index]);
         let Some(job) = &mut pool.seats[seat] else { return };
         job.attempt_began = self.now;
-        let ends = if sink == SinkState::Down {
+        let refused =
+            station.table.refuses && Some(pool.in_sink) >= station.table.slots.or(Some(usize::MAX));
+        let ends = if sink == SinkState::Down || refused {
             let backoff =
                 job.backoff.map_or(FIRST_BACKOFF, |last| (2.0 * last).min(LONGEST_BACKOFF));
             job.backoff = Some(backoff);
@@ -236,8 +280,13 @@ impl World<'_> {
             pool.failing = true;
             self.now + backoff
         } else {
-            let work = self.jobs[job.waiting.job as usize].work[station.spec.stage as usize];
-            let work = f64::from(work) * station.service_time(self.phase);
+            pool.in_sink += 1;
+            let crowding = station.table.peak.map_or(0.0, |peak| pool.in_sink as f64 / peak as f64);
+            let first = &self.jobs[pool.readings[job.waiting.first as usize].0 as usize];
+            let work = f64::from(first.work[station.spec.stage as usize])
+                * station.service_time(&self.phase)
+                * stretch(station.table.per_reading, job.waiting.count.into())
+                * (1.0 + crowding * crowding);
             // The cores are shared equally, at the crowding that the job finds when it begins.
             (job.backoff, job.cpu) = (None, work * station.table.cpu_share);
             job.run_queue = job.cpu * (self.computing / self.phase.cores - 1.0).max(0.0);
@@ -267,14 +316,19 @@ impl World<'_> {
         let station = &self.scenario.pools[index];
         self.pools[index].finish(self.now, seat, &job);
         self.computing -= station.table.cpu_share;
-        let second = &mut self.run.seconds[index][self.second];
-        second.jobs += 1.0;
-        second.late += f64::from(
-            station.spec.latency().is_some_and(|time| self.now - job.waiting.offered > time),
-        );
+        self.pools[index].in_sink -= 1;
         self.dispatch(index);
+        for reading in job.waiting.readings() {
+            self.pass_on(index, self.pools[index].readings[reading]);
+        }
+    }
 
-        let owner = self.jobs[job.waiting.job as usize].owner as usize;
+    fn pass_on(&mut self, index: usize, (job, offered): (u32, f64)) {
+        let (second, delay) = (&mut self.run.seconds[index][self.second], self.now - offered);
+        second.jobs += 1.0;
+        second.late +=
+            f64::from(self.scenario.pools[index].spec.latency().is_some_and(|time| delay > time));
+        let owner = self.jobs[job as usize].owner as usize;
         let route = &self.scenario.types[owner].route;
         if route[0] == index {
             match self.held[owner].pop_front() {
@@ -284,7 +338,9 @@ impl World<'_> {
         }
         if let Some(&next) = route.iter().find(|&&pool| pool > index) {
             self.count_demand(next);
-            self.offer(next, job.waiting.job);
+            self.offer(next, job);
+        } else if offered >= self.scenario.scored().start {
+            self.run.delays.record((delay * 1e6) as u64).ok();
         }
     }
 }

@@ -1,18 +1,21 @@
-//! Sizes chosen with knowledge of the whole run: by search, and by formula.
+//! Sizes and batch intervals chosen with knowledge of the whole run: by search, and by formula.
 
 use std::ops::Range;
 
 use super::Scenario;
 use super::engine::{self, Scope};
-use super::policy::Schedule;
+use super::policy::{Schedule, Setting};
 use super::scenario::{Pattern, Phase, Station};
 use super::score::Second;
 use super::workload::Job;
 use crate::model::budget::{self, Claim};
-use crate::model::{self, search};
+use crate::model::{self, Batching, search};
 
 /// A ramp is sized in slices of this many seconds.
 const SLICE: usize = 10;
+/// The batch intervals that are tried: from a millisecond, each that much longer than the last.
+const INTERVALS: usize = 130;
+const STRIDE: f64 = 1.1;
 /// The peak of uneven traffic is its highest rate over this many jobs.
 const PEAK: usize = 256;
 
@@ -20,7 +23,7 @@ const PEAK: usize = 256;
 ///
 /// A phase is run alone, from empty and with its sink up. Where no size meets the targets, the
 /// latency target is dropped, and then the pool takes the fewest threads that give 98% of its best
-/// throughput.
+/// throughput. As the controller must, it keeps the threads' busy share within the limit.
 pub(super) fn search(scenario: &Scenario, jobs: &[Job]) -> Schedule {
     let mut entries = Vec::new();
     for phase in &scenario.phases[1..] {
@@ -35,45 +38,74 @@ pub(super) fn search(scenario: &Scenario, jobs: &[Job]) -> Schedule {
     Schedule::new(entries)
 }
 
-fn fewest(scenario: &Scenario, jobs: &[Job], phase: &Phase, seconds: Range<f64>) -> Vec<usize> {
+fn fewest(scenario: &Scenario, jobs: &[Job], phase: &Phase, seconds: Range<f64>) -> Vec<Setting> {
     let limits = scenario.limits();
     let rates = mean_rates(scenario, jobs, &seconds);
     let mut sizes = by_formula(scenario, phase, &rates);
     for (index, pool) in scenario.pools.iter().enumerate() {
         let scope = Scope { seconds: seconds.clone(), last_pool: index, outages: false };
-        let run = |threads| {
+        let run = |setting| {
             let mut sizes = sizes.clone();
-            sizes[index] = threads;
+            sizes[index] = setting;
             Second::total(
                 &engine::run(scenario, jobs, &scope, &mut Schedule::fixed(sizes)).seconds[index],
             )
         };
-        let (least, most) = (pool.spec.bounds.least, pool.spec.bounds.most.min(scenario.budget()));
-        let search = |holds: &dyn Fn(Second) -> bool| {
-            search::fewest(least, most, sizes[index], |n| holds(run(n)))
+        let meeting = |threads, timely: bool| {
+            let meets = |setting: &Setting| {
+                let total = run(*setting);
+                Second { late: if timely { total.late } else { 0.0 }, ..total }.meets(&limits, 0.0)
+            };
+            let Some((_, longest)) = pool.spec.batch_interval else {
+                return Some(Setting { threads, interval: 0.0 }).filter(meets);
+            };
+            let nth = |step: usize| Setting {
+                threads,
+                interval: (1e-3 * STRIDE.powi(step as i32)).min(longest.as_secs_f64()),
+            };
+            let light = |step| {
+                let total = run(nth(step));
+                total.busy <= limits.max_utilization * total.thread_seconds
+            };
+            let guess = (0..INTERVALS)
+                .find(|step| nth(*step).interval >= sizes[index].interval)
+                .unwrap_or(0);
+            let least = search::fewest(0, INTERVALS, guess, light)?;
+            let tries = if timely && pool.spec.latency().is_some() { 4 } else { 1 };
+            (least..=INTERVALS).step_by(3).take(tries).map(nth).find(meets)
         };
-        let found = search(&|total| total.meets(&limits, 0.0))
-            .or_else(|| {
-                pool.spec.latency()?;
-                search(&|total| Second { late: 0.0, ..total }.meets(&limits, 0.0))
-            })
-            .or_else(|| {
-                let best = run(most).jobs;
-                search(&|total| total.jobs >= 0.98 * best)
-            });
-        sizes[index] = found.unwrap_or(most);
+        let (least, most) = (pool.spec.bounds.least, pool.spec.bounds.most.min(scenario.budget()));
+        let search = |holds: &dyn Fn(usize) -> bool| {
+            search::fewest(least, most, sizes[index].threads, holds)
+        };
+        let fewest =
+            |timely| meeting(search(&|threads| meeting(threads, timely).is_some())?, timely);
+        let found = fewest(true).or_else(|| pool.spec.latency().and_then(|_| fewest(false)));
+        sizes[index] = found.unwrap_or_else(|| {
+            // A sink may serve less with more threads, so the best is looked for among a few sizes.
+            let at =
+                |threads| Setting { threads, interval: pool.batch.usual_interval().as_secs_f64() };
+            let known = [pool.table.peak, pool.table.slots]
+                .into_iter()
+                .flatten()
+                .map(|n| n.clamp(least, most));
+            let tried = known.chain([most]).map(|threads| (threads, run(at(threads)).jobs));
+            let (top, best) = tried.max_by(|a, b| a.1.total_cmp(&b.1)).unwrap_or((most, 0.0));
+            at(search::fewest(least, top, top, |threads| run(at(threads)).jobs >= 0.98 * best)
+                .unwrap_or(top))
+        });
     }
     within_budget(scenario, phase, &rates, &sizes)
 }
 
 /// M/M/c/K consolidation for the mean load and the first phase's service times.
-pub(super) fn for_mean(scenario: &Scenario, jobs: &[Job]) -> Vec<usize> {
+pub(super) fn for_mean(scenario: &Scenario, jobs: &[Job]) -> Vec<Setting> {
     by_formula(scenario, &scenario.phases[0], &mean_rates(scenario, jobs, &scenario.scored()))
 }
 
 /// The same for each pool's worst phase.
-pub(super) fn for_peak(scenario: &Scenario, jobs: &[Job]) -> Vec<usize> {
-    let mut sizes = vec![0; scenario.pools.len()];
+pub(super) fn for_peak(scenario: &Scenario, jobs: &[Job]) -> Vec<Setting> {
+    let mut sizes = vec![Setting { threads: 0, interval: 0.0 }; scenario.pools.len()];
     let mut rates = Vec::new();
     for phase in &scenario.phases[1..] {
         rates = nominal_rates(scenario, phase, f64::max);
@@ -86,8 +118,14 @@ pub(super) fn for_peak(scenario: &Scenario, jobs: &[Job]) -> Vec<usize> {
                 *rate = rates.fold(*rate, f64::max);
             }
         }
-        for (size, needed) in sizes.iter_mut().zip(by_formula(scenario, phase, &rates)) {
-            *size = needed.max(*size);
+        let slowdown =
+            phase.slowdown * scenario.trouble.map_or(1.0, |trouble| trouble.slowdown.max(1.0));
+        for (size, needed) in
+            sizes.iter_mut().zip(by_formula(scenario, &Phase { slowdown, ..phase.clone() }, &rates))
+        {
+            if (needed.threads, needed.interval) > (size.threads, size.interval) {
+                *size = needed;
+            }
         }
     }
     within_budget(scenario, &scenario.phases[0], &rates, &sizes)
@@ -108,30 +146,31 @@ pub(super) fn nominal_rates(
 }
 
 /// M/M/c/K consolidation for each type's rate in `rates`, carried downstream.
-pub(super) fn by_formula(scenario: &Scenario, phase: &Phase, rates: &[f64]) -> Vec<usize> {
+pub(super) fn by_formula(scenario: &Scenario, phase: &Phase, rates: &[f64]) -> Vec<Setting> {
     let mut flows = rates.to_vec();
     let mut size = |pool: &Station| {
-        let (rate, service_time) = (rate_at(pool, &flows), pool.service_time(phase));
-        let threads = consolidate(scenario, pool, rate, service_time);
-        let passed = (threads as f64 / (rate * service_time)).min(1.0);
+        let (rate, mut station) = (rate_at(pool, &flows), station(pool, pool.service_time(phase)));
+        if let Some((min_interval, max_interval)) = pool.spec.batch_interval {
+            let batching = Batching::new(pool.max_readings().into(), pool.table.per_reading);
+            station.batching = Some(Batching { min_interval, max_interval, ..batching });
+            station.service_variability = pool.table.service_variability.min(1.0);
+        }
+        let (limits, latency) = (scenario.limits(), pool.spec.latency());
+        let threads = station.size(rate, &limits, latency);
+        let passed = (threads as f64 / station.work(rate)).min(1.0);
         let owners = pool.owner.map_or(0..flows.len(), |owner| owner..owner + 1);
         flows[owners].iter_mut().for_each(|flow| *flow *= passed);
-        threads
+        Setting { threads, interval: station.operate(rate, threads, &limits, latency).interval }
     };
-    let sizes: Vec<usize> = scenario.pools.iter().map(&mut size).collect();
+    let sizes: Vec<Setting> = scenario.pools.iter().map(&mut size).collect();
     within_budget(scenario, phase, rates, &sizes)
 }
 
-/// One pool's size by M/M/c/K.
-pub(super) fn consolidate(
-    scenario: &Scenario,
-    pool: &Station,
-    rate: f64,
-    service_time: f64,
-) -> usize {
+/// A pool as M/M/c/K.
+pub(super) fn station(pool: &Station, service_time: f64) -> model::Station {
     let mut station = model::Station::new(1.0 / service_time, pool.table.queue);
     (station.min_threads, station.max_threads) = (pool.spec.bounds.least, pool.spec.bounds.most);
-    station.size(rate, &scenario.limits(), pool.spec.latency())
+    station
 }
 
 fn rate_at(pool: &Station, rates: &[f64]) -> f64 {
@@ -147,15 +186,19 @@ fn mean_rates(scenario: &Scenario, jobs: &[Job], seconds: &Range<f64>) -> Vec<f6
     rates
 }
 
-fn within_budget(scenario: &Scenario, phase: &Phase, rates: &[f64], sizes: &[usize]) -> Vec<usize> {
-    let claim = |(pool, &wanted): (&Station, &usize)| Claim {
+fn within_budget(
+    scenario: &Scenario,
+    phase: &Phase,
+    rates: &[f64],
+    sizes: &[Setting],
+) -> Vec<Setting> {
+    let claim = |(pool, wanted): (&Station, &Setting)| Claim {
         owner: pool.owner,
         least: pool.spec.bounds.least,
-        wanted,
-        load: rate_at(pool, rates) * pool.service_time(phase),
+        wanted: wanted.threads,
+        load: rate_at(pool, rates) * pool.work(phase),
     };
-    budget::share(
-        &scenario.pools.iter().zip(sizes).map(claim).collect::<Vec<_>>(),
-        scenario.budget(),
-    )
+    let claims: Vec<_> = scenario.pools.iter().zip(sizes).map(claim).collect();
+    let shares = budget::share(&claims, scenario.budget()).into_iter();
+    shares.zip(sizes).map(|(threads, wanted)| Setting { threads, ..*wanted }).collect()
 }

@@ -11,6 +11,7 @@ mod engine;
 mod hindsight;
 mod policy;
 mod pool;
+pub mod random;
 mod scenario;
 mod score;
 mod table;

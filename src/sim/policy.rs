@@ -6,17 +6,21 @@ use super::Scenario;
 use super::pool::SimPool;
 use crate::tune::{Controller, Decision, Pace, Report};
 
+/// What a policy sets of one pool.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub(super) struct Setting {
+    pub threads: usize,
+    /// The seconds between batches.
+    pub interval: f64,
+}
+
 pub(super) trait Policy {
-    /// The sizes at the start.
-    fn start(&mut self, scenario: &Scenario) -> Vec<usize> {
-        scenario.pools.iter().map(|pool| pool.spec.bounds.least).collect()
-    }
+    fn start(&mut self, scenario: &Scenario) -> Vec<Setting>;
 
     /// When it next wants to act.
     fn due(&self) -> f64;
 
-    /// Returns every pool's size.
-    fn act(&mut self, now: f64, pools: &mut [SimPool]) -> Vec<usize>;
+    fn act(&mut self, now: f64, pools: &mut [SimPool]) -> Vec<Setting>;
 
     fn takes_samples(&self) -> bool {
         false
@@ -54,6 +58,16 @@ impl Production {
         }
     }
 
+    fn settings(&self, sizes: Vec<usize>) -> Vec<Setting> {
+        let intervals =
+            self.controller.batch_intervals().into_iter().map(Option::unwrap_or_default);
+        sizes
+            .into_iter()
+            .zip(intervals)
+            .map(|(threads, interval)| Setting { threads, interval: interval.as_secs_f64() })
+            .collect()
+    }
+
     /// Takes the reports that are due by `now`.
     pub fn report(&mut self, now: f64) {
         while self.report_at.pop_if(|at| *at <= now).is_some() {
@@ -63,11 +77,15 @@ impl Production {
 }
 
 impl Policy for Production {
+    fn start(&mut self, scenario: &Scenario) -> Vec<Setting> {
+        self.settings(scenario.pools.iter().map(|pool| pool.spec.bounds.least).collect())
+    }
+
     fn due(&self) -> f64 {
         self.pace.due().as_secs_f64()
     }
 
-    fn act(&mut self, now: f64, pools: &mut [SimPool]) -> Vec<usize> {
+    fn act(&mut self, now: f64, pools: &mut [SimPool]) -> Vec<Setting> {
         self.report(now);
         let samples: Vec<_> = pools.iter_mut().map(|pool| pool.sample(now)).collect();
         let now = Duration::from_secs_f64(now);
@@ -76,7 +94,7 @@ impl Policy for Production {
         for (index, pool) in pools.iter_mut().enumerate() {
             pool.alarm = self.controller.alarm(index);
         }
-        self.controller.sizes()
+        self.settings(self.controller.sizes())
     }
 
     fn takes_samples(&self) -> bool {
@@ -88,26 +106,30 @@ impl Policy for Production {
     }
 }
 
-/// Sizes chosen beforehand, each with the time from which it holds. The latest comes first.
-pub(super) struct Schedule(Vec<(f64, Vec<usize>)>);
+/// Settings chosen beforehand, each with the time from which it holds. The latest comes first.
+pub(super) struct Schedule(Vec<(f64, Vec<Setting>)>);
 
 impl Schedule {
-    pub fn new(mut entries: Vec<(f64, Vec<usize>)>) -> Self {
+    pub fn new(mut entries: Vec<(f64, Vec<Setting>)>) -> Self {
         entries.reverse();
         Self(entries)
     }
 
-    pub fn fixed(sizes: Vec<usize>) -> Self {
+    pub fn fixed(sizes: Vec<Setting>) -> Self {
         Self(vec![(0.0, sizes)])
     }
 
-    fn next(&mut self) -> Vec<usize> {
+    pub fn first(&self) -> Vec<Setting> {
+        self.0.last().map(|(_, settings)| settings.clone()).unwrap_or_default()
+    }
+
+    fn next(&mut self) -> Vec<Setting> {
         self.0.pop().map(|(_, sizes)| sizes).unwrap_or_default()
     }
 }
 
 impl Policy for Schedule {
-    fn start(&mut self, _: &Scenario) -> Vec<usize> {
+    fn start(&mut self, _: &Scenario) -> Vec<Setting> {
         self.next()
     }
 
@@ -115,7 +137,7 @@ impl Policy for Schedule {
         self.0.last().map_or(f64::INFINITY, |(at, _)| *at)
     }
 
-    fn act(&mut self, _: f64, _: &mut [SimPool]) -> Vec<usize> {
+    fn act(&mut self, _: f64, _: &mut [SimPool]) -> Vec<Setting> {
         self.next()
     }
 }

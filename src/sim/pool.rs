@@ -1,20 +1,29 @@
 //! One simulated pool: who is in it, and what it would have measured.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
+use super::policy::Setting;
+use super::scenario::Station;
+use crate::pipeline::Batcher;
 use crate::tune::{Moments, Sample};
 
 /// As in the real pool's samples.
 const GAPS: usize = 4032;
-const SERVICE_TIMES: usize = 256;
 
+/// A job of the pool: some of its readings, which came one after another.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Waiting {
-    /// Its index among the jobs.
-    pub job: u32,
-    /// When it first came to the pool, and when it got a place.
-    pub offered: f64,
+    pub first: u32,
+    pub count: u32,
+    /// When it got a place.
     pub admitted: f64,
+}
+
+impl Waiting {
+    pub fn readings(&self) -> Range<usize> {
+        self.first as usize..(self.first + self.count) as usize
+    }
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -35,13 +44,23 @@ pub(super) struct Counters {
     pub overflows: u64,
     pub failed_attempts: u64,
     pub service: Moments,
+    /// In the jobs that finished.
+    pub readings: u64,
     pub busy: f64,
     pub thread_seconds: f64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(super) struct SimPool {
+    /// Each reading that has come: its index among the scenario's jobs, and when.
+    pub readings: Vec<(u32, f64)>,
+    pub batcher: Batcher,
+    pub open: Option<Waiting>,
     pub threads: usize,
+    /// Up to this size, a job that finds no thread free starts one.
+    pub grows_to: usize,
+    /// The jobs that the sink is serving.
+    pub in_sink: usize,
     pub places: usize,
     pub busy: usize,
     /// The most that were busy at once since a policy last reset it.
@@ -69,9 +88,55 @@ struct Detail {
 }
 
 impl SimPool {
-    pub fn new(threads: usize, places: usize, start: f64, sampled: bool) -> Self {
-        let detail = sampled.then(Detail::default);
-        Self { threads, places, counted_until: start, detail, ..Self::default() }
+    pub fn new(setting: Setting, station: &Station, start: f64, sampled: bool) -> Self {
+        Self {
+            readings: Vec::new(),
+            batcher: Batcher::new(station.max_readings(), setting.interval),
+            open: None,
+            threads: setting.threads,
+            grows_to: 0,
+            in_sink: 0,
+            places: station.table.queue,
+            busy: 0,
+            peak_busy: 0,
+            queue: VecDeque::new(),
+            backlog: VecDeque::new(),
+            seats: Vec::new(),
+            counters: Counters::default(),
+            failing: false,
+            alarm: None,
+            free_seats: Vec::new(),
+            counted_until: start,
+            detail: sampled.then(Detail::default),
+        }
+    }
+
+    pub fn setting(&self) -> Setting {
+        Setting { threads: self.threads, interval: self.batcher.interval }
+    }
+
+    /// When the open batch closes.
+    pub fn closes_at(&self) -> f64 {
+        self.open.map_or(f64::INFINITY, |open| self.batcher.due(open.count))
+    }
+
+    /// Adds a batch to the last that waits, if that has room.
+    pub fn join(&mut self, batch: Waiting) -> bool {
+        let last = self.backlog.back_mut().or(self.queue.back_mut());
+        let last = last.filter(|last| self.batcher.can_join(last.count, batch.count));
+        last.map(|last| last.count += batch.count).is_some()
+    }
+
+    /// A full batch from the backlog, as the daemon reads one back from its journal.
+    pub fn read_back(&mut self) -> Option<Waiting> {
+        let mut batch = self.backlog.pop_front()?;
+        if let Some(next) = self.backlog.front_mut() {
+            let taken = next.count.min(self.batcher.full_readings - batch.count);
+            (batch.count, next.first, next.count) =
+                (batch.count + taken, next.first + taken, next.count - taken);
+            self.backlog.pop_front_if(|next| next.count == 0);
+        }
+        Some(batch)
     }
 
     /// Brings the integrals over time up to `now`.
@@ -134,15 +199,13 @@ impl SimPool {
         self.failing = false;
         let (wait, service) = (job.began - job.waiting.admitted, now - job.attempt_began);
         self.counters.service.record(service);
+        self.counters.readings += u64::from(job.waiting.count);
         let Some(Detail { sample, responses, resized_at, .. }) = &mut self.detail else { return };
         sample.wait.record(wait);
-        sample.service.record(service);
+        sample.record_job(job.waiting.count, service);
         sample.straddlers += u64::from(job.attempt_began < *resized_at);
         sample.cpu += job.cpu;
         sample.run_queue += job.run_queue;
-        if sample.service_times.len() < SERVICE_TIMES {
-            sample.service_times.push(service as f32);
-        }
         responses.push(wait + service);
     }
 
@@ -159,11 +222,10 @@ impl SimPool {
                 Some(*detail.responses.select_nth_unstable_by(rank, f64::total_cmp).1);
             detail.responses.clear();
         }
-        Sample {
+        let mut sample = Sample {
             threads: self.threads,
             queue_capacity: self.places,
             queue_length: self.queue.len(),
-            backlog: self.backlog.len() as f64,
             arrivals: after.arrivals - before.arrivals,
             overflows: after.overflows - before.overflows,
             busy: after.busy - before.busy,
@@ -176,6 +238,10 @@ impl SimPool {
             failing: self.failing,
             failed_attempts: after.failed_attempts - before.failed_attempts,
             ..sample
-        }
+        };
+        let kept = self.backlog.front().zip(self.backlog.back());
+        let kept = kept.map_or(0, |(first, last)| last.readings().end - first.readings().start);
+        self.batcher.complete(&mut sample, kept as f64);
+        sample
     }
 }

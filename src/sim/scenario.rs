@@ -8,8 +8,8 @@ use std::time::Duration;
 use serde::Deserialize;
 
 use crate::config::file::{ConfigError, Source};
-use crate::config::{Tuning, units};
-use crate::model::{Constraints, Stage};
+use crate::config::{Batch, Tuning, units};
+use crate::model::{Constraints, Stage, stretch};
 use crate::tune::{Bounds, PoolSpec, Settings};
 
 const MOST_JOBS: f64 = 5e6;
@@ -24,6 +24,8 @@ const MOST_THREADS: usize = 4096;
 pub struct Scenario {
     pub name: String,
     pub about: String,
+    /// Whether the completion pools take batches.
+    pub batching: bool,
     pub(super) settings: Settings,
     pub(super) cores: f64,
     /// Handlers first, then the demultiplexer, then the completion pools.
@@ -31,6 +33,7 @@ pub struct Scenario {
     pub(super) types: Vec<Traffic>,
     /// The first is the warm-up, which is not scored.
     pub(super) phases: Vec<Phase>,
+    pub(super) trouble: Option<Trouble>,
 }
 
 /// The trace that a scenario plays is not where it was looked for.
@@ -43,6 +46,7 @@ pub(super) struct Station {
     pub spec: PoolSpec,
     pub owner: Option<usize>,
     pub table: PoolTable,
+    pub batch: Batch,
 }
 
 #[derive(Debug, Clone)]
@@ -64,6 +68,7 @@ pub(super) enum Pattern {
         period: f64,
         spread: f64,
     },
+    Surges(Surges),
     /// Gaps with a mean of 1.
     Trace(Vec<f64>),
 }
@@ -100,6 +105,7 @@ struct File {
     demux: Option<PoolTable>,
     types: BTreeMap<String, TypeTable>,
     phases: Vec<PhaseTable>,
+    trouble: Option<Trouble>,
 }
 
 #[derive(Deserialize)]
@@ -108,6 +114,9 @@ struct TypeTable {
     arrival_rate: f64,
     trace: Option<PathBuf>,
     synchronised: Option<Synchronised>,
+    surges: Option<Surges>,
+    #[serde(default)]
+    batch: Batch,
     senders: Option<usize>,
     #[serde(default, deserialize_with = "units::duration")]
     stall: Duration,
@@ -128,12 +137,50 @@ struct Synchronised {
     spread: Duration,
 }
 
+/// For `length` of each `period`, the load is `load` times what it is otherwise.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Surges {
+    #[serde(deserialize_with = "units::duration")]
+    pub period: Duration,
+    #[serde(deserialize_with = "units::duration")]
+    pub length: Duration,
+    pub load: f64,
+}
+
+/// What befalls the sinks for the last `length` of each `period`.
+#[derive(Debug, Clone, Copy, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Trouble {
+    #[serde(deserialize_with = "units::duration")]
+    pub period: Duration,
+    #[serde(deserialize_with = "units::duration")]
+    pub length: Duration,
+    #[serde(default = "one")]
+    pub slowdown: f64,
+    #[serde(default)]
+    pub sink: SinkState,
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Distribution {
+    #[default]
+    Gamma,
+    Lognormal,
+}
+
 #[derive(Debug, Clone, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub(super) struct PoolTable {
     pub service_rate: f64,
     #[serde(default = "one")]
     pub service_variability: f64,
+    #[serde(default)]
+    pub service_distribution: Distribution,
+    /// The share of a lone reading's service time that each further one adds.
+    #[serde(default = "usual_share")]
+    pub per_reading: f64,
     pub queue: usize,
     threads: Option<usize>,
     min_threads: Option<usize>,
@@ -141,6 +188,11 @@ pub(super) struct PoolTable {
     #[serde(default)]
     pub cpu_share: f64,
     pub slots: Option<usize>,
+    /// Whether a job that finds no slot is refused.
+    #[serde(default)]
+    pub refuses: bool,
+    /// The jobs at once at which the sink serves most. With n, each takes 1 + (n/peak)² as long.
+    pub peak: Option<usize>,
     #[serde(default)]
     pub keep_overflow: bool,
 }
@@ -164,6 +216,10 @@ struct PhaseTable {
 
 fn one() -> f64 {
     1.0
+}
+
+fn usual_share() -> f64 {
+    0.05
 }
 
 impl Scenario {
@@ -196,10 +252,58 @@ impl Scenario {
             )?);
         }
         let phases = check.phases(&file, cores)?;
-        let scenario =
-            Self { name: name.into(), about: file.about, settings, cores, pools, types, phases };
+        if let Some(Trouble { period, length, slowdown, .. }) = file.trouble {
+            let whole = period.subsec_nanos() == 0 && length.subsec_nanos() == 0 && length < period;
+            check.require(
+                whole,
+                &["trouble"],
+                "`length` must be under `period`, and both whole seconds",
+            )?;
+            check.within(&["trouble", "slowdown"], slowdown, 1e-3..=1e3)?;
+        }
+        let scenario = Self {
+            name: name.into(),
+            about: file.about,
+            batching: false,
+            trouble: file.trouble,
+            settings,
+            cores,
+            pools,
+            types,
+            phases,
+        };
         check.size(&scenario)?;
         Ok(scenario)
+    }
+
+    /// The same with batching on, unless that changes nothing.
+    pub fn with_batching(&self) -> Option<Self> {
+        let mut scenario = Self { batching: true, ..self.clone() };
+        let mut any = false;
+        for pool in &mut scenario.pools {
+            if pool.spec.stage == Stage::Completion && !pool.batch.is_off() {
+                let (usual, longest) = (pool.batch.usual_interval(), pool.batch.longest_interval());
+                let spec = pool.spec.clone().with_batch_delay(pool.batch.fixed_interval());
+                // What a batch cannot take waits in the journal.
+                (pool.spec, pool.table.keep_overflow, any) =
+                    (spec.with_batch_interval(usual, longest), true, true);
+            }
+        }
+        any.then_some(scenario)
+    }
+
+    /// How things stand in the whole second that starts at `time`, and until when the sinks stay so.
+    pub(super) fn conditions(&self, time: f64) -> Phase {
+        let phase = self.phases.iter().rfind(|phase| phase.seconds.start <= time);
+        let mut phase = phase.unwrap_or(&self.phases[0]).clone();
+        if let Some(Trouble { period, length, slowdown, sink }) = self.trouble {
+            let left = period.as_secs_f64() - time % period.as_secs_f64();
+            if left <= length.as_secs_f64() && phase.sink == SinkState::Up {
+                (phase.slowdown, phase.sink, phase.seconds.end) =
+                    (phase.slowdown * slowdown, sink, time + left);
+            }
+        }
+        phase
     }
 
     pub(super) fn end(&self) -> f64 {
@@ -220,7 +324,18 @@ impl Scenario {
 }
 
 impl Station {
-    /// The mean service time in `phase`, with a core and a slot free.
+    /// The most readings in a job.
+    pub fn max_readings(&self) -> u32 {
+        self.spec.batch_interval.map_or(1, |_| self.batch.max_readings)
+    }
+
+    /// The thread-seconds that a reading takes at the least, which is in a full job.
+    pub fn work(&self, phase: &Phase) -> f64 {
+        let most = self.max_readings().into();
+        self.service_time(phase) * stretch(self.table.per_reading, most) / most
+    }
+
+    /// The mean service time of one reading in `phase`, with a core and a slot free.
     pub fn service_time(&self, phase: &Phase) -> f64 {
         let slowdown = if self.spec.stage == Stage::Completion { phase.slowdown } else { 1.0 };
         slowdown / self.table.service_rate
@@ -265,12 +380,12 @@ impl Check<'_> {
                         .with_latency_target(of.latency_target)
                         .with_batch_delay(of.batch_delay);
                 }
-                pools.push(Station { spec, owner: Some(owner), table });
+                pools.push(Station { spec, owner: Some(owner), table, batch: of.batch });
             }
         }
         if let Some(table) = file.demux.clone() {
             let spec = PoolSpec::demux(self.pool(&["demux"], &table)?);
-            pools.push(Station { spec, owner: None, table });
+            pools.push(Station { spec, owner: None, table, batch: Batch::default() });
         }
         pools.sort_by_key(|pool| pool.spec.stage as usize);
         Ok(pools)
@@ -281,6 +396,7 @@ impl Check<'_> {
         within("service_rate", table.service_rate, 1e-4..=1e7)?;
         within("service_variability", table.service_variability, 0.0..=100.0)?;
         within("cpu_share", table.cpu_share, 0.0..=1.0)?;
+        within("per_reading", table.per_reading, 0.0..=1.0)?;
         within("queue", table.queue as f64, 0.0..=1e6)?;
         let least = table.threads.or(table.min_threads).unwrap_or(1);
         for (key, value, least) in [
@@ -288,6 +404,7 @@ impl Check<'_> {
             ("min_threads", table.min_threads, 1),
             ("max_threads", table.max_threads, least),
             ("slots", table.slots, 1),
+            ("peak", table.peak, 1),
         ] {
             within(key, value.unwrap_or(least) as f64, least as f64..=MOST_THREADS as f64)?;
         }
@@ -311,8 +428,19 @@ impl Check<'_> {
         self.within(&at("senders"), of.senders.unwrap_or(1) as f64, 1.0..=1e6)?;
         let stall = of.stall.as_secs_f64();
         self.within(&at("stall"), stall, 0.0..=1.0)?;
+        self.within(&at("batch"), of.batch.max_readings.into(), 1.0..=1e6)?;
+        if let Some(Surges { period, length, load }) = of.surges {
+            let alone = of.trace.is_none() && of.synchronised.is_none();
+            self.require(alone, &at("surges"), "remove it, or `trace` and `synchronised`")?;
+            self.require(
+                !length.is_zero() && length < period,
+                &at("surges"),
+                "`length` must be above zero and under `period`",
+            )?;
+            self.within(&at("surges"), load, 1.0..=1e6)?;
+        }
         let pattern = match (&of.trace, &of.synchronised) {
-            (None, None) => Pattern::Poisson,
+            (None, None) => of.surges.map_or(Pattern::Poisson, Pattern::Surges),
             (Some(_), Some(_)) => Err(self.0.error(&at("trace"), "remove it, or `synchronised`"))?,
             (None, Some(Synchronised { period, spread })) => {
                 let fits = !spread.is_zero() && spread <= period;

@@ -4,15 +4,17 @@ use super::Scenario;
 use super::engine::Run;
 use crate::model::{Constraints, TARGET_QUANTILE};
 
-/// One pool in one second, or in several.
+/// One pool in one second, or in several. Its counts are of readings.
 #[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Second {
     pub arrivals: f64,
-    /// The thread-seconds that those arrivals take on average.
+    /// The thread-seconds that those arrivals take on average, in full jobs. So a pool that is busy
+    /// with small batches, which would grow if they had to, is not over its utilization for that.
     pub work: f64,
     pub overflows: f64,
     pub jobs: f64,
     pub late: f64,
+    pub busy: f64,
     pub thread_seconds: f64,
 }
 
@@ -24,6 +26,7 @@ impl Second {
             overflows: sum.overflows + next.overflows,
             jobs: sum.jobs + next.jobs,
             late: sum.late + next.late,
+            busy: sum.busy + next.busy,
             thread_seconds: sum.thread_seconds + next.thread_seconds,
         })
     }

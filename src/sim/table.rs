@@ -1,64 +1,49 @@
 //! Comparisons as Markdown tables.
 
 use super::{Comparison, Row};
-use crate::tune::Table;
+use crate::tune::{Table, time};
 
-/// One line a scenario, with the baseline that was out of target least.
+/// One line a scenario.
 pub fn summary(comparisons: &[Comparison]) -> String {
-    let mut table = Table::new([
-        "Scenario",
-        "Cost",
-        "Met",
-        "Out",
-        "Resizes",
-        "Reaction",
-        "Baseline least out",
-        "Its cost",
-        "Its out",
-        "Beaten by",
-    ]);
+    let mut table =
+        Table::new(["Scenario", "Batching"].into_iter().chain(HEADINGS).chain(["Beaten by"]));
     for comparison in comparisons {
-        let ours = &comparison.controller;
-        let order = |a: &&Row, b: &&Row| {
-            a.out_of_target.total_cmp(&b.out_of_target).then(a.cost.total_cmp(&b.cost))
-        };
-        let rival = comparison.baselines.iter().min_by(order).unwrap_or(ours);
         let winners = comparison.winners();
-        let cells = [
-            format!("{:.2}", ours.cost),
-            percent(ours.met),
-            percent(Some(ours.out_of_target)),
-            ours.resizes.to_string(),
-            seconds(ours.reaction),
-            rival.policy.into(),
-            format!("{:.2}", rival.cost),
-            percent(Some(rival.out_of_target)),
-            if winners.is_empty() { "none".into() } else { winners.join("; ") },
-        ];
-        table.row(&comparison.scenario, cells);
+        let winners = if winners.is_empty() { "none".into() } else { winners.join("; ") };
+        let batching = if comparison.batching { "on" } else { "off" }.into();
+        table.row(
+            &comparison.scenario,
+            [batching].into_iter().chain(cells(&comparison.controller)).chain([winners]),
+        );
     }
     table.markdown()
 }
 
 /// One line a policy.
 pub fn details(comparison: &Comparison) -> String {
-    let mut table =
-        Table::new(["Policy", "Threads", "Cost", "Met", "Out", "Overflow", "Resizes", "Reaction"]);
+    let mut table = Table::new(["Policy"].into_iter().chain(HEADINGS));
     for row in
         [&comparison.controller, &comparison.hindsight].into_iter().chain(&comparison.baselines)
     {
-        let cells = [
-            format!("{:.1}", row.threads),
-            format!("{:.2}", row.cost),
-            percent(row.met),
-            percent(Some(row.out_of_target)),
-            format!("{:.3}%", 100.0 * row.overflow),
-            row.resizes.to_string(),
-            seconds(row.reaction),
-        ];
-        table.row(row.policy, cells);
+        table.row(row.policy, cells(row));
     }
     table.markdown()
+}
+
+const HEADINGS: [&str; 8] =
+    ["Threads", "Cost", "Met", "Out", "Overflow", "Delay", "Resizes", "Reaction"];
+
+fn cells(row: &Row) -> [String; HEADINGS.len()] {
+    [
+        format!("{:.1}", row.threads),
+        format!("{:.2}", row.cost),
+        percent(row.met),
+        percent(Some(row.out_of_target)),
+        format!("{:.3}%", 100.0 * row.overflow),
+        time(row.delay_p99),
+        row.resizes.to_string(),
+        seconds(row.reaction),
+    ]
 }
 
 fn percent(share: Option<f64>) -> String {

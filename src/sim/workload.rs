@@ -2,10 +2,10 @@
 
 use rand::prelude::*;
 use rand::rngs::StdRng;
-use rand_distr::{Exp1, Gamma};
+use rand_distr::{Exp1, Gamma, LogNormal};
 
 use super::Scenario;
-use super::scenario::{Pattern, Phase};
+use super::scenario::{Distribution, Pattern, Phase, Surges};
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Job {
@@ -28,9 +28,16 @@ pub(super) fn jobs(scenario: &Scenario, seed: u64) -> Vec<Job> {
             // With no variability there is no such distribution, and every job's work stays 1.
             let gamma =
                 Gamma::new(1.0 / variability, variability).ok().filter(|_| variability > 1e-9);
-            let Some(gamma) = gamma else { continue };
+            let Some((gamma, lognormal)) =
+                gamma.zip(LogNormal::from_mean_cv(1.0, variability.sqrt()).ok())
+            else {
+                continue;
+            };
             for job in &mut jobs[first..] {
-                job.work[pool.spec.stage as usize] = gamma.sample(&mut random) as f32;
+                job.work[pool.spec.stage as usize] = match pool.table.service_distribution {
+                    Distribution::Gamma => random.sample(gamma),
+                    Distribution::Lognormal => random.sample(lognormal),
+                } as f32;
             }
         }
     }
@@ -67,6 +74,16 @@ fn arrivals(scenario: &Scenario, owner: usize, random: &mut StdRng) -> Vec<f64> 
         for time in &mut times {
             let into = *time % period;
             *time += offset * (period - spread) + into * spread / period - into;
+        }
+    }
+    if let Pattern::Surges(Surges { period, length, load }) = traffic.pattern {
+        // Each period keeps its jobs, and the surge, which comes last, takes its share of them.
+        let (period, length) = (period.as_secs_f64(), length.as_secs_f64());
+        let calm = period - length;
+        for time in &mut times {
+            let into = *time % period;
+            let count = into / period * (calm + load * length);
+            *time += count.min(calm) + (count - calm).max(0.0) / load - into;
         }
     }
     for time in times.iter_mut().filter(|time| time.fract() > 1.0 - traffic.stall) {

@@ -41,7 +41,7 @@ pub(super) struct Arrivals {
 
 #[derive(Debug, Clone, Copy)]
 struct Climb {
-    /// Jobs a second, each second.
+    /// Readings a second, each second.
     slope: f64,
     /// The seconds that it took to show.
     seconds: f64,
@@ -49,8 +49,8 @@ struct Climb {
     repeated: bool,
 }
 
-impl Arrivals {
-    pub fn new() -> Self {
+impl Default for Arrivals {
+    fn default() -> Self {
         Self {
             window: Window::default(),
             variability: 1.0,
@@ -62,20 +62,25 @@ impl Arrivals {
             counts: Counts::default(),
         }
     }
+}
 
-    /// Takes one sample. True if the rate has changed.
-    pub fn observe(&mut self, tally: Tally, gaps: &[f32], span: f64) -> bool {
-        self.note_gaps(&tally, gaps);
-        self.window.push(tally, span, |tally| tally.arrivals);
+impl Arrivals {
+    /// Takes one sample. Its gaps are between full batches, if those hold `batch` readings, or else
+    /// between jobs. True if the rate has changed.
+    pub fn observe(&mut self, tally: Tally, gaps: &[f32], batch: Option<f64>, span: f64) -> bool {
+        let spaced =
+            |tally: &Tally| batch.map_or(tally.arrivals, |batch| tally.offered.sum / batch);
+        self.note_gaps(spaced(&tally), tally.seconds, gaps);
+        self.window.push(tally, span, |tally| tally.offered.count);
         let dispersion = self.dispersion();
         let changed = self.window.cut_at_change(|older, newer| {
             // The square root of a count has the same variance at any rate.
-            let root = |tally: &Tally| ratio(tally.arrivals, tally.seconds).sqrt();
+            let root = |tally: &Tally| ratio(tally.offered.sum, tally.seconds).sqrt();
             let variance = dispersion / 4.0 * (1.0 / older.seconds + 1.0 / newer.seconds);
             (root(older) - root(newer)).abs() / variance.sqrt()
         });
         if let Some(older) = changed {
-            let (before, after) = (ratio(older.arrivals, older.seconds), self.rate());
+            let (before, after) = (ratio(older.offered.sum, older.seconds), self.rate());
             let seconds = older.seconds.midpoint(self.window.total.seconds);
             let (slope, repeated) = ((after - before) / seconds, self.climb.is_some());
             self.climb = (before < after && after < STEP * before).then_some(Climb {
@@ -88,7 +93,7 @@ impl Arrivals {
         // A lull between bursts looks like a fall in the load, until it has lasted.
         let total = self.window.total;
         if total.seconds >= span / 4.0 {
-            let stale = self.history.len().saturating_sub(total.arrivals as usize);
+            let stale = self.history.len().saturating_sub(spaced(&total) as usize);
             self.history.drain(..stale);
         }
         if self.history.is_empty() {
@@ -97,9 +102,14 @@ impl Arrivals {
         changed.is_some()
     }
 
-    /// Jobs a second since the last change.
+    /// Readings a second since the last change.
     pub fn rate(&self) -> f64 {
-        ratio(self.window.total.arrivals, self.window.total.seconds)
+        ratio(self.window.total.offered.sum, self.window.total.seconds)
+    }
+
+    /// The mean readings in a message.
+    pub fn message_readings(&self) -> f64 {
+        self.window.total.offered.mean().unwrap_or(1.0).max(1.0)
     }
 
     /// The rate to expect next. On a ramp, a mean over the window lags by half its length.
@@ -115,16 +125,17 @@ impl Arrivals {
 
     /// The relative standard error of the rate.
     pub fn error(&self) -> f64 {
-        (self.dispersion() / self.window.total.arrivals.max(1.0)).sqrt()
+        (self.dispersion() / self.window.total.offered.sum.max(1.0)).sqrt()
     }
 
     /// The variance of a count over its mean. Taking no less than Poisson's keeps clockwork
     /// traffic from looking changed by every hiccup.
     fn dispersion(&self) -> f64 {
-        self.variability.max(1.0)
+        let offered = self.window.total.offered;
+        self.variability.max(1.0) * ratio(offered.squares, offered.sum).max(1.0)
     }
 
-    fn note_gaps(&mut self, tally: &Tally, gaps: &[f32]) {
+    fn note_gaps(&mut self, expected: f64, seconds: f64, gaps: &[f32]) {
         if gaps.is_empty() {
             return;
         }
@@ -138,8 +149,8 @@ impl Arrivals {
             gap as f32
         }));
         // A busy pool reports only its last gaps. If they are a burst, add the silence around it.
-        let due = tally.seconds * ratio(block.count, tally.arrivals);
-        if block.count + 2.0 < tally.arrivals && block.sum < 0.8 * due {
+        let due = seconds * ratio(block.count, expected);
+        if block.count + 2.0 < expected && block.sum < 0.8 * due {
             self.history.push_back((due - block.sum) as f32);
             self.counts.note(due - block.sum);
             block.record(due - block.sum);

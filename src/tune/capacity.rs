@@ -1,10 +1,15 @@
-//! How much more load the pools can take: at their sizes, and within the budget.
+//! How much more load the process can take: at its pools' sizes, and once they have grown.
+//!
+//! As the load rises every job fills up, so each stage is judged by what a full one costs.
+
+use std::time::Duration;
 
 use super::Reason;
+use super::estimator::Estimator;
 use super::governor::{Context, Governor};
 use super::models::{Load, Model, Targets};
 use super::window::ratio;
-use crate::model::search;
+use crate::model::{Batching, search};
 
 /// Multiples of the load are found to within this share.
 const PRECISION: f64 = 0.005;
@@ -19,18 +24,61 @@ pub(super) struct Loaded {
     targets: Targets,
     least: usize,
     most: usize,
-    /// The cores that it uses at the present load.
-    cores: f64,
     error: f64,
 }
 
+/// A thread that is in no pool, and can never have another beside it.
+#[derive(Debug, Clone, Default)]
+pub(super) struct Fixed {
+    pub name: String,
+    pub estimator: Estimator,
+}
+
+/// The load in full jobs, at the cost that they stay under with probability `certainty`.
+fn in_full_jobs(estimator: &Estimator, certainty: f64) -> Option<Load> {
+    let readings = estimator.max_readings.max(estimator.arrivals.message_readings());
+    estimator
+        .load(readings, estimator.cost.per_reading(certainty))
+        .filter(|load| load.arrival_rate > 0.0)
+}
+
+/// The multiple of the load that the cores and the fixed threads allow, and which gives way first.
+pub(super) fn host<'a>(
+    pools: &[Governor],
+    fixed: &'a [Fixed],
+    context: &Context,
+    certainty: f64,
+) -> (f64, &'a str) {
+    let work =
+        |estimator: &Estimator| in_full_jobs(estimator, certainty).map_or(0.0, |load| load.work());
+    // A reading takes no more CPU in a full job than it does now, nor more than its time there.
+    let cores = |estimator: &Estimator| {
+        let service = estimator.service();
+        (estimator.arrivals.rate() * ratio(service.cpu, service.sizes.sum)).min(work(estimator))
+    };
+    let all = pools.iter().map(|pool| &pool.estimator).chain(fixed.iter().map(|of| &of.estimator));
+    let by_cores = (all.map(cores).sum::<f64>() / context.cores, "the cores");
+    let by_thread = fixed.iter().map(|of| (work(&of.estimator), of.name.as_str()));
+    let (busy, name) =
+        by_thread.fold(by_cores, |most, next| if next.0 > most.0 { next } else { most });
+    ((context.limits.max_utilization / busy).min(1e9), name)
+}
+
 impl Loaded {
-    pub fn all(pools: &[Governor], context: &Context) -> Vec<Self> {
+    pub fn all(pools: &[Governor], context: &Context, certainty: f64) -> Vec<Self> {
         let loaded = |(index, pool): (usize, &Governor)| {
             let (estimator, service) = (&pool.estimator, pool.estimator.service());
-            let load = estimator.load().filter(|load| load.arrival_rate > 0.0)?;
+            let mut load = in_full_jobs(estimator, certainty)?;
+            if let Some(batched @ Load { batching: Some(of), .. }) =
+                pool.load(estimator.cost.per_reading(certainty))
+            {
+                load = Load {
+                    batching: Some(Batching { max_interval: Duration::MAX, ..of }),
+                    ..batched
+                };
+            }
             // The wait for a core is no reason for more threads, but it does use up headroom.
-            let load = Load { service_time: service.wall_time(), ..load };
+            let load = load.scaled(1.0, service.wall_time() / service.service_time());
             Some(Self {
                 index,
                 load,
@@ -38,8 +86,10 @@ impl Loaded {
                 targets: pool.targets(&load, context.limits),
                 least: pool.spec.bounds.least,
                 most: pool.ceiling(context).0,
-                cores: load.arrival_rate * ratio(service.cpu, service.jobs()),
-                error: estimator.arrivals.error().hypot(service.service_error()),
+                error: estimator
+                    .arrivals
+                    .error()
+                    .hypot(service.service_error(estimator.per_reading)),
             })
         };
         pools.iter().enumerate().filter_map(loaded).collect()
@@ -59,34 +109,38 @@ impl Loaded {
     }
 
     fn holds(&self, scale: f64, threads: usize) -> bool {
-        self.load.scaled(scale, 1.0).broken(self.model, threads, &self.targets).is_none()
+        self.load.scaled(scale, 1.0).at(self.model, threads, &self.targets).broken.is_none()
     }
 
     fn size(&self, scale: f64) -> usize {
-        self.load.scaled(scale, 1.0).size(self.model, &self.targets, 1).max(self.least)
+        self.load.scaled(scale, 1.0).size(self.model, &self.targets).max(self.least)
     }
 }
 
-/// The largest multiple of the load that the budget, the pools' limits and the cores allow.
-pub(super) fn capacity(loaded: &[Loaded], pools: &[Governor], context: &Context) -> Option<f64> {
+/// The largest multiple of the load, up to `most`, that the budget and the pools' limits allow.
+/// With it comes the pool that gives way, if one does.
+pub(super) fn capacity(
+    loaded: &[Loaded],
+    pools: &[Governor],
+    context: &Context,
+    most: f64,
+) -> Option<(f64, Option<usize>)> {
     let budget = budget_for(loaded, pools, context);
     loaded.first()?;
-    let cores: f64 = loaded.iter().map(|pool| pool.cores).sum();
     let work: f64 = loaded.iter().map(|pool| pool.load.work()).sum();
-    let by_utilization = |has: f64, uses: f64| context.limits.max_utilization * has / uses;
-    let mut most =
-        by_utilization(context.cores, cores).min(by_utilization(budget as f64, work)).min(1e9);
+    let (mut most, mut tightest) =
+        (most.min(context.limits.max_utilization * budget as f64 / work), None);
     for pool in loaded {
         // Solving costs more the larger the pool, and most limits are far off.
         let limit = pool.most.min(budget).max(pool.least);
         if pool.size(most) > limit {
-            most = most.min(pool.headroom(limit));
+            (most, tightest) = (most.min(pool.headroom(limit)), Some(pool.index));
         }
     }
     let fits = |share: f64| {
         share <= 1.0 && loaded.iter().map(|pool| pool.size(share * most)).sum::<usize>() <= budget
     };
-    Some(if fits(1.0) { most } else { most * search::largest(PRECISION, fits) })
+    Some(if fits(1.0) { (most, tightest) } else { (most * search::largest(PRECISION, fits), None) })
 }
 
 /// The budget, less the minimums of the pools without a load.
@@ -97,14 +151,14 @@ fn budget_for(loaded: &[Loaded], pools: &[Governor], context: &Context) -> usize
 }
 
 /// The throughput goal: raises each pool's request to its size at the most load that fits.
-pub(super) fn spend_budget(pools: &mut [Governor], context: &Context) {
-    let loaded = Loaded::all(pools, context);
+pub(super) fn spend_budget(pools: &mut [Governor], fixed: &[Fixed], context: &Context) {
+    let (loaded, (most, _)) = (Loaded::all(pools, context, 0.5), host(pools, fixed, context, 0.5));
     let held = |pool: &Governor| pool.size.min(pool.ceiling(context).0).max(pool.spec.bounds.least);
     let mut sizes: Vec<usize> = pools.iter().map(held).collect();
     let budget = context.limits.budget.unwrap_or(usize::MAX);
     let short = |(pool, size): (&Governor, &usize)| pool.want.need.min(pool.want.threads) > *size;
     let forced = pools.iter().zip(&sizes).any(short) || sizes.iter().sum::<usize>() > budget;
-    if let Some(scale) = capacity(&loaded, pools, context) {
+    if let Some((scale, _)) = capacity(&loaded, pools, context, most) {
         let headroom = |pool: &Loaded| (pool.headroom(sizes[pool.index]), pool.error);
         let tightest = loaded.iter().map(headroom).min_by(|a, b| a.0.total_cmp(&b.0));
         let better = tightest

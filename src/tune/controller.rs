@@ -3,6 +3,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::time::Duration;
 
+use super::capacity::Fixed;
 use super::governor::{Context, Governor};
 use super::sink_limit::SinkLimit;
 use super::window::ratio;
@@ -16,6 +17,8 @@ const HISTORY: usize = 64;
 const REPLAYED_JOBS: usize = 40_000;
 /// Seconds before the same hold, or the same resize that did not take, is recorded again.
 const REPEAT: f64 = 300.0;
+/// A batch interval is recorded when it has changed by this factor.
+const NOTABLE: f64 = 1.5;
 /// Early steps in one interval that may come to nothing before the alarms are switched off.
 const FALSE_ALARMS: u32 = 3;
 
@@ -25,6 +28,8 @@ pub struct Controller {
     settings: Settings,
     context: Context,
     pools: Vec<Governor>,
+    /// The threads that work for the pools and are never resized.
+    fixed: Vec<Fixed>,
     /// For each completion pool, its type's handlers.
     handlers: Vec<Option<usize>>,
     /// For each pool, the first pool of its type.
@@ -56,6 +61,7 @@ impl Controller {
             context: Context { now: 0.0, interval: 1.0, limits, cores: 1.0, cores_used: 0.0 },
             handlers,
             owners,
+            fixed: Vec::new(),
             next_replay: 0,
             idle_steps: (0, 0),
             announced: HashMap::new(),
@@ -77,6 +83,8 @@ impl Controller {
             };
             if let Some(spec) = pools.iter().find(same) {
                 pool.spec = spec.clone();
+                pool.interval =
+                    spec.batch_interval.map_or(spec.batch_delay.as_secs_f64(), |_| pool.interval);
             }
             if (settings.goal, settings.interval) != (self.settings.goal, self.settings.interval) {
                 pool.restart();
@@ -96,7 +104,8 @@ impl Controller {
     }
 
     /// Takes one sample a pool, in the order given to [`new`](Self::new), covering the time since
-    /// the last step. Returns each resize and each new hold at a limit.
+    /// the last step. Returns each resize, each marked change of a batch interval, and each new hold
+    /// at a limit.
     ///
     /// Call it every interval, and sooner when a queue reaches its [`alarm`](Self::alarm). A step
     /// in which no time has passed, or with the wrong number of samples, does nothing.
@@ -109,7 +118,8 @@ impl Controller {
         let goal = self.settings.goal;
         for (pool, sample) in self.pools.iter_mut().zip(samples) {
             if matches!(goal, Goal::Advise | Goal::Off) {
-                pool.sink_limit = SinkLimit::default();
+                (pool.sink_limit, pool.interval) =
+                    (SinkLimit::default(), pool.spec.batch_delay.as_secs_f64());
             }
             pool.observe(sample, seconds, &self.context);
             // Advice builds on the last advice. Otherwise the pool's real size is what counts.
@@ -125,7 +135,7 @@ impl Controller {
         }
         self.plan();
         if goal == Goal::Throughput {
-            capacity::spend_budget(&mut self.pools, &self.context);
+            capacity::spend_budget(&mut self.pools, &self.fixed, &self.context);
         }
         self.share_budget();
         self.commit()
@@ -138,6 +148,15 @@ impl Controller {
             .iter()
             .map(|pool| if applies { pool.size } else { pool.estimator.threads })
             .collect()
+    }
+
+    /// For each pool with a [batch interval](PoolSpec::with_batch_interval), the least time that
+    /// should now pass between two of its batches, unless the second is full.
+    pub fn batch_intervals(&self) -> Vec<Option<Duration>> {
+        let interval = |pool: &Governor| {
+            pool.spec.batch_interval.map(|_| Duration::from_secs_f64(pool.interval))
+        };
+        self.pools.iter().map(interval).collect()
     }
 
     /// The queue length at which `pool` should get a step at once, as it should on any overflow.
@@ -155,7 +174,17 @@ impl Controller {
 
     /// What the controller has measured, predicts and decided.
     pub fn report(&self) -> Report {
-        summary::report(&self.settings, &self.context, &self.pools, &self.history)
+        summary::report(&self.settings, &self.context, &self.pools, &self.fixed, &self.history)
+    }
+
+    /// Takes samples of threads that are in no pool, for the step that is about to come at `now`.
+    pub(crate) fn observe_fixed(&mut self, now: Duration, samples: Vec<(String, Sample)>) {
+        let seconds = (now.as_secs_f64() - self.context.now).max(f64::MIN_POSITIVE);
+        self.fixed.resize_with(samples.len(), Fixed::default);
+        for (fixed, (name, sample)) in self.fixed.iter_mut().zip(samples) {
+            fixed.name = name;
+            fixed.estimator.observe(&sample, seconds, self.context.interval, false);
+        }
     }
 
     pub(crate) fn specs(&self) -> Vec<PoolSpec> {
@@ -186,42 +215,31 @@ impl Controller {
         }
     }
 
-    /// Plans the stages in order. A pool that grows will pass on more, and the next one need not
-    /// wait to see it, unless batching loosens the tie between them.
+    /// Plans the stages in order. Handlers that grow will pass on more, and the pools that get what
+    /// they pass on need not wait to see it.
     fn plan(&mut self) {
         let applies = self.applies();
-        let grows = |pool: &Governor| applies && pool.want.threads > pool.size;
-        let outflow = |pool: &Governor| {
-            let most = |load: super::models::Load| pool.want.threads as f64 / load.service_time;
-            pool.want.load.map_or(0.0, |load| load.arrival_rate.min(most(load)))
-        };
-        let tied = |pool: &Governor, sent: f64| {
-            sent >= 20.0 && (0.8..1.25).contains(&(pool.estimator.last.arrivals / sent))
-        };
-        let (mut flow, mut sent, mut growing) = (0.0, 0.0, false);
-        for pool in self.pools.iter_mut().filter(|pool| pool.spec.stage == Stage::Handler) {
-            pool.plan(&self.context, 0.0);
-            (flow, sent) = (flow + outflow(pool), sent + pool.estimator.last.jobs());
-            growing |= grows(pool);
-        }
-        // The share of its arrivals that the demultiplexer passed on, and will.
-        let (mut passed, mut will_pass, mut demux_grows) = (1.0, 1.0, false);
-        for pool in self.pools.iter_mut().filter(|pool| pool.spec.stage == Stage::Demux) {
-            pool.plan(&self.context, if growing && tied(pool, sent) { flow } else { 0.0 });
-            passed = ratio(pool.estimator.last.jobs(), pool.estimator.last.arrivals);
-            will_pass = pool.want.load.map_or(0.0, |load| ratio(outflow(pool), load.arrival_rate));
-            demux_grows = grows(pool);
-        }
-        for index in 0..self.pools.len() {
+        let mut order: Vec<usize> = (0..self.pools.len()).collect();
+        order.sort_by_key(|&index| self.pools[index].spec.stage as usize);
+        for index in order {
             let pool = &self.pools[index];
-            if pool.spec.stage == Stage::Completion {
-                let handlers = self.handlers[index].map(|handlers| &self.pools[handlers]);
-                let inflow = handlers
-                    .filter(|handlers| demux_grows || grows(handlers))
-                    .filter(|handlers| tied(pool, handlers.estimator.last.jobs() * passed))
-                    .map_or(0.0, |handlers| outflow(handlers) * will_pass);
-                self.pools[index].plan(&self.context, inflow);
+            let feeders = match pool.spec.stage {
+                Stage::Handler => 0..0,
+                Stage::Demux => 0..self.pools.len(),
+                Stage::Completion => self.handlers[index].map_or(0..0, |own| own..own + 1),
+            };
+            let (mut sent, mut flow, mut growing) = (0.0, 0.0, false);
+            for from in self.pools[feeders].iter().filter(|from| from.spec.stage == Stage::Handler)
+            {
+                let served =
+                    from.want.load.map_or(0.0, |load| ratio(from.want.threads as f64, load.work()));
+                sent += from.estimator.last.sizes.sum;
+                flow += from.estimator.arrivals.rate() * served.min(1.0);
+                growing |= applies && from.want.threads > from.size;
             }
+            let tied =
+                sent >= 20.0 && (0.8..1.25).contains(&(pool.estimator.last.offered.sum / sent));
+            self.pools[index].plan(&self.context, if growing && tied { flow } else { 0.0 });
         }
     }
 
@@ -258,25 +276,43 @@ impl Controller {
         let mut resized = false;
         for (index, pool) in self.pools.iter_mut().enumerate() {
             let (from, to) = (pool.size, pool.want.threads);
-            let mut record = |pool: &Governor, reason| {
+            if applies {
+                pool.choose_interval(&self.context);
+            }
+            let (interval, told) = (pool.interval, pool.told_interval);
+            let retimed = (interval.max(told) > NOTABLE * interval.min(told) && applies)
+                .then_some(if interval > told { Reason::Utilization } else { Reason::Spare });
+            let mut is_news = |why: &Reason| {
+                let last = self.announced.entry((index, *why)).or_insert(f64::NEG_INFINITY);
+                (now - *last > REPEAT).then(|| *last = now).is_some()
+            };
+            let mut record = |pool: &Governor, reason, retimed| {
                 self.last_id += 1;
-                decisions.push(Decision::new(self.last_id, pool, reason, applies, &self.context));
+                decisions.push(Decision::new(
+                    self.last_id,
+                    pool,
+                    reason,
+                    retimed,
+                    applies,
+                    &self.context,
+                ));
             };
             if from != to {
                 // The system may refuse threads, and then the same resize comes up every step.
                 let (was, asked, at) = self.asked[index];
                 if (was, asked) != (from, to) || now - at > REPEAT {
-                    record(pool, pool.want.reason);
+                    record(pool, pool.want.reason, None);
                     self.asked[index] = (from, to, now);
                 }
-                pool.resize(&self.context, to, applies);
+                pool.resize(&self.context, to);
                 resized = true;
-            } else if let Some(why) = pool.want.held {
-                let last = self.announced.entry((index, why)).or_insert(f64::NEG_INFINITY);
-                if now - *last > REPEAT {
-                    *last = now;
-                    record(pool, why);
-                }
+                pool.told_interval = interval;
+            } else if let Some(why) = pool.want.held.filter(&mut is_news) {
+                record(pool, why, None);
+            } else if let Some(why) = retimed.filter(is_news) {
+                record(pool, why, Some(told));
+                pool.estimator.present.clear();
+                pool.told_interval = interval;
             }
             if !pool.estimator.is_down() {
                 self.announced.remove(&(index, Reason::SinkDown));

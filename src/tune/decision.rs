@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::display::{count, pool_name, rate, share, time};
 use super::estimator::Sink;
 use super::governor::{Context, Governor};
+use super::models::Targets;
 use super::window::ratio;
 use super::{Model, Predicted, summary};
 use crate::model::{Constraint, Stage};
@@ -56,7 +57,7 @@ impl From<Constraint> for Reason {
     }
 }
 
-/// A resize, or a hold at a limit if `from` equals `to`.
+/// A resize. If `from` equals `to`, it is a new batch interval or a hold at a limit.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Decision {
@@ -89,20 +90,30 @@ pub struct Decision {
     pub pending: f64,
     /// What the model expects at the size after.
     pub predicted: Option<Predicted>,
+    /// The seconds between batches after, for a pool that has a batch interval.
+    #[serde(default)]
+    pub batch_interval: Option<f64>,
     /// All this in one line.
     pub sentence: String,
 }
 
 impl Decision {
+    /// `retimed` is the interval before, if only that has changed.
     pub(super) fn new(
         id: u64,
         pool: &Governor,
         reason: Reason,
+        retimed: Option<f64>,
         applied: bool,
         context: &Context,
     ) -> Self {
         let (want, estimator) = (&pool.want, &pool.estimator);
-        let load = want.load.filter(|_| reason != Reason::SinkDown);
+        let load = want.load.map(|load| pool.at_interval(load));
+        let jobs = load.map(|load| {
+            load.at(Model::Exact, want.threads, &Targets { limits: context.limits, latency: None })
+                .queue
+        });
+        let load = load.filter(|_| reason != Reason::SinkDown);
         let mut decision = Self {
             id,
             at: context.now,
@@ -114,13 +125,20 @@ impl Decision {
             applied,
             reason,
             model: pool.choice.model,
-            arrival_rate: want.load.map_or(estimator.arrivals.rate(), |load| load.arrival_rate),
-            service_rate: want.load.map(|load| 1.0 / load.service_time),
+            arrival_rate: jobs
+                .map_or(estimator.present.total.arrival_rate(), |jobs| jobs.arrival_rate),
+            service_rate: jobs.map(|jobs| jobs.service_rate),
+            batch_interval: pool.spec.batch_interval.map(|_| pool.interval),
             pending: estimator.pending(),
             predicted: load.map(|load| summary::predict(pool, &load, want.threads, context)),
             sentence: String::new(),
         };
-        decision.sentence = decision.describe(&explain(reason, pool, context));
+        let why = match (retimed.map(time), reason) {
+            (None, _) => explain(reason, pool, context),
+            (Some(was), Reason::Utilization) => format!("every {was} would keep the pool too busy"),
+            (Some(was), _) => format!("it need no longer wait {was}"),
+        };
+        decision.sentence = decision.describe(&why);
         decision
     }
 
@@ -133,7 +151,9 @@ impl Decision {
             (true, false) => format!("goes from {from} to {}", count(*to, "thread")),
             (false, false) => format!("would go from {from} to {}", count(*to, "thread")),
         };
-        let mut text = format!("{pool} {action}: {why}");
+        let batches =
+            self.batch_interval.map(|interval| format!(", with a batch every {}", time(interval)));
+        let mut text = format!("{pool} {action}{}: {why}", batches.unwrap_or_default());
         if let Some(service_rate) = self.service_rate {
             let (arrivals, service) = (rate(self.arrival_rate), rate(service_rate));
             text += &format!(". {arrivals} jobs/s arrive and a thread serves {service}");
@@ -162,6 +182,9 @@ pub(super) fn explain(reason: Reason, pool: &Governor, context: &Context) -> Str
         _ => format!(", though the load calls for {}", want.need),
     };
     match reason {
+        Reason::Utilization if pool.spec.batch_interval.is_some() => {
+            format!("no batch interval keeps utilization under {}", limits.max_utilization)
+        }
         Reason::Utilization => format!(
             "utilization would be {:.2}, over {}",
             want.load.map_or(0.0, |load| load.work()) / pool.size as f64,
@@ -210,10 +233,11 @@ pub(super) fn explain(reason: Reason, pool: &Governor, context: &Context) -> Str
             )
         }
         Reason::LatencyUnreachable => format!(
-            "no size meets {target}, as batching takes {} and the 99th percentile of service \
-             alone is {}",
-            time(pool.spec.batch_delay.as_secs_f64()),
-            time(estimator.load().map_or(0.0, |load| load.service_p99())),
+            "no size meets {target}, as {}the 99th percentile of service alone is {}",
+            pool.spec
+                .batch_interval
+                .map_or(format!("batching takes {} and ", time(pool.interval)), |_| String::new()),
+            time(want.load.map_or(0.0, |load| load.service_p99())),
         ),
     }
 }

@@ -61,17 +61,19 @@ impl Report {
         let Some((pool, headroom)) = bottleneck.zip(self.headroom) else {
             return writeln!(f, "There is no load to judge by.");
         };
-        let (name, headroom) = (pool.name(), multiple(headroom));
-        write!(
-            f,
-            "The bottleneck is {name}. At these sizes the pools can take {headroom} the present load"
-        )?;
-        match self.capacity {
-            Some(capacity) => {
-                writeln!(f, "; their capacity within the budget is {}.", multiple(capacity))?
-            }
-            None => writeln!(f, ".")?,
+        let least = if self.capacity_at_least { "at least " } else { "" };
+        if let Some((capacity, limit)) = self.capacity.zip(self.capacity_limit.as_ref()) {
+            let (most, load) = (rate(capacity * self.readings_rate), rate(self.readings_rate));
+            writeln!(
+                f,
+                "Capacity: {least}{most} readings/s, limited by {limit}. The load is {load}."
+            )?;
         }
+        let (name, headroom) = (pool.name(), multiple(headroom));
+        writeln!(
+            f,
+            "Headroom: {least}{headroom} the load at these sizes. The tightest pool is {name}."
+        )?;
         if self.replicas > 1 {
             writeln!(f, "The load needs {} replicas.", self.replicas)?;
         }
@@ -80,7 +82,7 @@ impl Report {
 }
 
 impl PoolReport {
-    fn name(&self) -> String {
+    pub(super) fn name(&self) -> String {
         pool_name(self.stage, self.type_name.as_deref())
     }
 
@@ -110,6 +112,14 @@ impl PoolReport {
 
     fn remarks(&self, f: &mut Formatter<'_>) -> fmt::Result {
         let (name, pending) = (self.name(), self.queue_length as f64 + self.backlog);
+        if let Some((of, interval)) = self.batches.and_then(|of| Some((of, of.interval?))) {
+            let [interval, fixed, each] = [interval, of.fixed_time, of.reading_time].map(time);
+            let size = rate(of.mean_readings);
+            writeln!(
+                f,
+                "{name} sends {size} readings at most every {interval}, which takes {fixed} and {each} a reading."
+            )?;
+        }
         let limit = match self.held {
             Some(Reason::Bounds) => Some("it is at its maximum"),
             Some(Reason::Budget) => Some("the thread budget is spent"),
@@ -172,7 +182,7 @@ pub(super) fn share(value: f64) -> String {
     }
 }
 
-pub(super) fn time(seconds: f64) -> String {
+pub(crate) fn time(seconds: f64) -> String {
     let (unit, length) = match seconds {
         _ if seconds >= 7200.0 => ("h", 3600.0),
         _ if seconds >= 120.0 => ("min", 60.0),

@@ -4,8 +4,10 @@ use std::collections::VecDeque;
 
 use super::Sample;
 use super::arrivals::Arrivals;
+use super::cost::{CAUTION, Cost};
 use super::models::Load;
 use super::window::{Tally, Window, ratio, sane};
+use crate::model::stretch;
 
 /// Estimates rest on this many intervals, and on no fewer seconds.
 const SPAN: f64 = 60.0;
@@ -16,8 +18,9 @@ const SERVICE_TIMES: usize = 512;
 /// A pool hangs when nothing has finished and a job has run this many service times.
 const HUNG: f64 = 15.0;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub(super) enum Sink {
+    #[default]
     Working,
     Failing,
     Hung,
@@ -25,16 +28,25 @@ pub(super) enum Sink {
     Recovering,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(super) struct Estimator {
     pub arrivals: Arrivals,
     /// Samples with finished jobs, since service time last changed.
     service: Window,
     /// Samples since the size or the load last changed.
     pub present: Window,
+    /// As if each job had held one reading.
     pub service_times: VecDeque<f32>,
+    pub cost: Cost,
+
+    /// The likeliest share that `cost` gives.
+    pub per_reading: f64,
+    /// The most readings that a job may hold, or 0 if jobs do not grow.
+    pub max_readings: f64,
     /// Thread-seconds run since a job last finished.
     unfinished: f64,
+    /// Of the jobs that finished last.
+    last_time: f64,
     pub last: Tally,
     pub threads: usize,
     pub places: usize,
@@ -45,44 +57,35 @@ pub(super) struct Estimator {
     excused: bool,
     /// While jobs from before the end of a hang still run, the seconds since that end.
     stragglers: Option<f64>,
-    /// Whether the last sample changed the service time, and if so the throughput before it.
-    pub service_changed: Option<f64>,
+    /// Whether the last sample changed the service time.
+    pub service_changed: bool,
 }
 
 impl Estimator {
-    pub fn new(threads: usize) -> Self {
-        Self {
-            arrivals: Arrivals::new(),
-            service: Window::default(),
-            present: Window::default(),
-            service_times: VecDeque::new(),
-            unfinished: 0.0,
-            last: Tally::default(),
-            threads,
-            places: 0,
-            queue_length: 0,
-            backlog: 0.0,
-            sink: Sink::Working,
-            excused: false,
-            stragglers: None,
-            service_changed: None,
+    /// `batches` says that the pool has a batch interval.
+    pub fn observe(&mut self, sample: &Sample, seconds: f64, interval: f64, batches: bool) {
+        let mut tally = Tally::of(sample, seconds);
+        if batches {
+            tally.offered =
+                if sample.messages.count > 0.0 { tally.offered } else { Default::default() };
         }
-    }
-
-    pub fn observe(&mut self, sample: &Sample, seconds: f64, interval: f64) {
-        let tally = Tally::of(sample, seconds);
-        let span = SPAN * interval.max(1.0);
-        let load_changed = self.arrivals.observe(tally, &sample.gaps, span);
+        let (span, threads) =
+            (SPAN * interval.max(1.0), sample.threads.clamp(1, crate::model::MAX_THREADS));
+        self.max_readings = sample.max_readings.into();
+        let batch = batches.then_some(self.max_readings.max(1.0));
+        let load_changed = self.arrivals.observe(tally, &sample.gaps, batch, span);
         self.sink = self.judge_sink(sample, &tally, interval);
-        self.service_changed = None;
+        self.service_changed = false;
+        // What passed for a hang may have been a large job, and those tell the most.
+        self.cost.observe(sample, threads != self.threads);
+        self.per_reading = self.cost.per_reading(0.5);
         let unfinished = std::mem::take(&mut self.unfinished) + tally.unfinished;
         if self.sink == Sink::Working && tally.jobs() > 0.0 {
-            self.note_service(Tally { unfinished, ..tally }, &sample.service_times, span);
+            self.note_service(Tally { unfinished, ..tally }, sample, span);
         } else if self.sink == Sink::Working {
             self.unfinished = unfinished;
         }
-        let threads = sample.threads.clamp(1, crate::model::MAX_THREADS);
-        if load_changed || self.service_changed.is_some() || threads != self.threads {
+        if load_changed || self.service_changed || threads != self.threads {
             self.present.clear();
         }
         self.present.push(tally, PRESENT_SPAN * interval, |tally| 10.0 * tally.arrivals);
@@ -96,23 +99,18 @@ impl Estimator {
         &self.service.total
     }
 
-    /// The load to size for, which leaves out the wait for a core. `None` until a job finishes.
-    pub fn load(&self) -> Option<Load> {
+    /// The load in jobs of `readings`, without the wait for a core. `None` until a job finishes.
+    pub fn load(&self, readings: f64, per_reading: f64) -> Option<Load> {
         let service = self.service();
+        let growth = stretch(per_reading, readings) / service.stretch(per_reading);
         (service.jobs() > 0.0).then(|| Load {
-            arrival_rate: self.arrivals.rate(),
-            service_time: service.service_time(),
+            arrival_rate: self.arrivals.rate() / readings,
+            service_time: service.service_time() * growth,
             arrival_variability: self.arrivals.variability,
-            service_variability: service.service.variability(),
+            service_variability: service.variability(self.per_reading),
             places: self.places,
+            batching: None,
         })
-    }
-
-    /// The load as jobs meet it: each holds its thread from the moment that thread is called.
-    pub fn felt_load(&self) -> Option<Load> {
-        let service = self.service();
-        let service_time = ratio(service.service.sum + service.handoff, service.jobs());
-        self.load().map(|load| Load { service_time, ..load })
     }
 
     /// Jobs that wait, in the queue or outside it.
@@ -152,7 +150,12 @@ impl Estimator {
         if sample.failing && tally.busy > 0.0 && tally.jobs() <= sample.failed_attempts as f64 {
             return Sink::Failing;
         }
-        let usual = self.service().service.mean();
+        // The job that runs may hold all that came during the last one.
+        let gathered = (self.arrivals.rate() * self.last_time).min(self.max_readings);
+        let share = self.cost.per_reading(CAUTION);
+        let growth = stretch(share, gathered) / self.service().stretch(share);
+        let usual = self.service().service.mean().map(|time| time * growth.max(1.0));
+        self.last_time = tally.service.mean().unwrap_or(self.last_time);
         let overdue = |usual: f64| sample.oldest_running > (HUNG * usual).max(interval / 4.0);
         if tally.jobs() == 0.0 {
             return if usual.is_some_and(overdue) { Sink::Hung } else { Sink::Working };
@@ -167,29 +170,35 @@ impl Estimator {
         if since.is_some() { Sink::Recovering } else { Sink::Working }
     }
 
-    fn note_service(&mut self, tally: Tally, times: &[f32], span: f64) {
+    fn note_service(&mut self, tally: Tally, sample: &Sample, span: f64) {
+        let per_reading = self.per_reading;
         self.service.push(tally, span, Tally::jobs);
         let before = self.service.cut_at_change(|older, newer| {
+            let growth = newer.stretch(per_reading) / older.stretch(per_reading);
             // The cube root of a mean of skewed times is close to normal (Wilson and Hilferty).
-            let apart = |change: f64| 3.0 * (change.cbrt() - 1.0).abs();
+            let apart = |change: f64| 3.0 * ((change / growth).cbrt() - 1.0).abs();
             // The jobs that finish are a biased few as a burst ends, and those that do not are as
             // a hang begins. A true change shows both ways.
-            let finished =
-                ratio(newer.service.sum * older.jobs(), older.service.sum * newer.jobs());
-            let change = apart(finished).min(apart(ratio(newer.wall_time(), older.wall_time())));
-            let spread = older.service.variability().max(newer.service.variability());
+            let change = |time: fn(&Tally) -> f64| {
+                apart(ratio(time(newer) * older.jobs(), time(older) * newer.jobs()))
+            };
+            let change =
+                change(|of| of.service.sum).min(change(|of| of.service.sum + of.unfinished));
+            let spread = older.variability(per_reading).max(newer.variability(per_reading));
             let variance = spread * (1.0 / older.jobs() + 1.0 / newer.jobs());
             // Real service times drift together, which no number of jobs averages out.
             change / (variance + 1e-4).sqrt()
         });
-        self.service_changed = before.map(|before| before.throughput());
+        self.service_changed = before.is_some();
         if before.is_some() {
             self.service_times.clear();
         }
         // A few from each sample, so that the replay's mix changes slowly.
         let room = (SERVICE_TIMES - self.service_times.len()).max(32);
-        self.service_times
-            .extend(times.iter().take(room).filter(|time| sane((**time).into()) > 0.0));
+        let sizes = sample.job_readings.iter().chain(std::iter::repeat(&1));
+        let unit = |(time, size): (&f32, &u32)| time / stretch(per_reading, (*size).into()) as f32;
+        let times = sample.service_times.iter().zip(sizes).map(unit);
+        self.service_times.extend(times.take(room).filter(|time| sane((*time).into()) > 0.0));
         self.service_times.drain(..self.service_times.len().saturating_sub(SERVICE_TIMES));
     }
 }

@@ -1,5 +1,6 @@
-//! Decides what size one pool asks for.
+//! Decides what size one pool asks for, and the time between its batches.
 
+use super::cost::CAUTION;
 use super::estimator::{Estimator, Sink};
 use super::hysteresis::Hysteresis;
 use super::models::{Load, Model, ModelChoice, Targets};
@@ -7,18 +8,20 @@ use super::replay::{Replay, Replayed};
 use super::sink_limit::SinkLimit;
 use super::window::{Tally, ratio};
 use super::{PoolSpec, Reason, Sample, jitter};
-use crate::model::{Constraints, MAX_THREADS, Stage, search};
+use crate::model::{Batching, Constraints, MAX_THREADS, Stage, search};
+use std::time::Duration;
 
-/// A pool shrinks only to what the load plus this many standard errors needs.
-const SHRINK_ERRORS: f64 = 3.0;
-/// An estimate with a larger relative error is lowered by the excess before a pool grows on it.
-const TRUSTED_ERROR: f64 = 0.04;
+/// A pool grows once the load less some standard errors outgrows it, and shrinks only to what the
+/// load plus some more needs.
+const GROW_ERRORS: f64 = 1.0;
+const SHRINK_ERRORS: f64 = 2.0;
+/// No batch is held for longer than this many seconds to spare a thread, unless that is usual.
+const LONGEST_INTERVAL: f64 = 5.0;
 /// A backlog that would last longer than this many intervals calls for threads.
 const DRAIN: f64 = 10.0;
-/// The next burst may be worse than any seen, so a replay stretches service times: by the first
-/// factor to choose a larger size, and by the second to allow a smaller one.
-const GROW_STRETCH: f64 = 1.1;
-const SHRINK_STRETCH: f64 = 1.3;
+/// The next burst may be worse than any seen, so a replay stretches service times by this to choose
+/// a larger size, and twice over to allow a smaller one.
+const STRETCH: f64 = 1.1;
 /// Intervals between two scorings of the models.
 const SCORE_EVERY: f64 = 4.5;
 
@@ -66,11 +69,16 @@ pub(super) struct Governor {
     /// The size last decided on.
     pub size: usize,
     pub want: Want,
+    /// The seconds between batches that it runs at, and those that the last decision told of.
+    pub interval: f64,
+    pub told_interval: f64,
     /// What the last replay needed and would keep, and the target that called for it.
     replayed: Option<(usize, usize, Reason)>,
     /// The replay of the size that the last search chose.
     chosen: Option<(usize, Replayed)>,
     scored_at: f64,
+    /// When it last had the threads that it needed.
+    enough_at: f64,
     since_shrink: Tally,
 }
 
@@ -78,9 +86,14 @@ impl Governor {
     pub fn new(spec: PoolSpec) -> Self {
         let size = spec.bounds.least;
         let reason = Reason::Bounds;
+        let interval = spec.usual_interval();
+        let mut estimator = Estimator::default();
+        estimator.threads = size;
         Self {
             spec,
-            estimator: Estimator::new(size),
+            estimator,
+            interval,
+            told_interval: interval,
             choice: ModelChoice::default(),
             sink_limit: SinkLimit::default(),
             hysteresis: Hysteresis::default(),
@@ -89,16 +102,23 @@ impl Governor {
             replayed: None,
             chosen: None,
             scored_at: 0.0,
+            enough_at: 0.0,
             since_shrink: Tally::default(),
         }
     }
 
     pub fn observe(&mut self, sample: &Sample, seconds: f64, context: &Context) {
-        self.estimator.observe(sample, seconds, context.interval);
+        self.estimator.observe(
+            sample,
+            seconds,
+            context.interval,
+            self.spec.batch_interval.is_some(),
+        );
         self.since_shrink += self.estimator.last;
-        let (straddlers, failures) = (sample.straddlers as f64, sample.failed_attempts > 0);
-        self.sink_limit.observe(context.tick(), &self.estimator, straddlers, failures);
-        if let Some(load) = self.estimator.load() {
+        // A batch interval keeps a pool at its utilization limit, and no busier.
+        let full = self.spec.batch_interval.map_or(1.0, |_| context.limits.max_utilization);
+        self.sink_limit.observe(&self.estimator, context.interval, 0.9 * full);
+        if let Some(load) = self.load(self.estimator.per_reading) {
             self.choice.choose(context.now, &self.estimator, &load);
         }
     }
@@ -119,19 +139,57 @@ impl Governor {
     /// The formula to use where a replay cannot be: for another load than the one seen.
     pub fn formula(&self) -> Model {
         let (estimator, model) = (&self.estimator, self.choice.model);
+        if self.spec.batch_interval.is_some() {
+            return Model::Diffusion;
+        }
         let unsure = model == Model::Replay && !estimator.arrivals.bursty;
         let jittered =
             estimator.arrivals.evens_out() && (model == Model::Replay || estimator.places == 0);
         if unsure || jittered || estimator.is_starved() { Model::Exact } else { model }
     }
 
-    /// The load to size for, with no longer a service time than growth has been seen to justify.
-    fn load(&self) -> Option<Load> {
-        let load = self.estimator.load()?;
+    /// The load as measured, if each further reading adds the share `per_reading` to a job's time.
+    pub fn load(&self, per_reading: f64) -> Option<Load> {
+        let (estimator, message_readings) =
+            (&self.estimator, self.estimator.arrivals.message_readings());
+        let Some((min_interval, max_interval)) = self.spec.batch_interval else {
+            return estimator.load(message_readings, per_reading);
+        };
+        let max_readings = estimator.max_readings.max(message_readings);
+        let batching =
+            Batching { max_readings, per_reading, message_readings, min_interval, max_interval };
+        // The gaps that were measured are not the messages'. Bursts are left to the replay.
         Some(Load {
-            service_time: load.service_time.min(self.sink_limit.longest_service()),
-            ..load
+            batching: Some(batching),
+            arrival_variability: 1.0,
+            ..estimator.load(max_readings, per_reading)?
         })
+    }
+
+    /// The load as jobs meet it: at the present interval, and each holding its thread from the
+    /// moment that thread is called.
+    pub fn felt_load(&self) -> Option<Load> {
+        let (mut load, service) =
+            (self.load(self.estimator.per_reading)?, self.estimator.service());
+        load.service_time *=
+            ratio(service.service.sum + service.handoff, service.jobs()) / service.service_time();
+        Some(self.at_interval(load))
+    }
+
+    pub fn at_interval(&self, load: Load) -> Load {
+        let interval = Duration::from_secs_f64(self.interval);
+        let fixed = |of| Batching { min_interval: interval, max_interval: interval, ..of };
+        Load { batching: load.batching.map(fixed), ..load }
+    }
+
+    /// The load to size for, with no longer a service time than growth has been seen to justify.
+    fn justified_load(&self, per_reading: f64) -> Option<Load> {
+        let service = self.estimator.service();
+        let time = service.wall_time() / service.stretch(self.estimator.per_reading);
+        Some(
+            self.load(per_reading)?
+                .scaled(1.0, (self.sink_limit.longest_service(&self.estimator) / time).min(1.0)),
+        )
     }
 
     /// Replays the recent jobs at other sizes, if that model is in use. Returns the jobs replayed.
@@ -139,14 +197,16 @@ impl Governor {
         let estimator = &self.estimator;
         let replay =
             Replay::new(estimator, usize::MAX).filter(|_| self.choice.model == Model::Replay);
-        let (Some(mut replay), Some(load)) = (replay, self.load()) else {
+        let (Some(mut replay), Some(load)) = (replay, self.justified_load(estimator.per_reading))
+        else {
             self.replayed = None;
             return 0;
         };
         if estimator.arrivals.evens_out() {
             replay.grace = jitter::LONGEST;
         }
-        let targets = self.targets(&load, context.limits);
+        let mut targets = self.targets(&load, context.limits);
+        targets.latency.take_if(|_| load.batching.is_some());
         let least = context.limits.threads_for(load.work()).max(self.spec.bounds.least);
         let calm = estimator.present.total.overflows == 0.0 && targets.latency.is_none();
         if calm && self.size <= least || estimator.is_down() {
@@ -156,10 +216,7 @@ impl Governor {
         let (mut runs, mut chosen) = (0, None);
         let mut missed = |threads, stretch: f64, strictness| {
             runs += 1;
-            // A stretch must not put the latency target out of reach.
-            let service_time = load.service_time * stretch;
-            let deadline = targets.latency.map(|time| time.max(1.1 * stretch * load.service_p99()));
-            let outcome = replay.run(threads, service_time, deadline);
+            let outcome = replay.run(threads, load.service_time * stretch, targets.latency);
             let missed = targets.missed_by(&outcome, strictness);
             if missed.is_none() || chosen.is_none() {
                 chosen = Some((threads, outcome));
@@ -169,12 +226,12 @@ impl Governor {
         let (size, most) =
             (self.size, self.ceiling(context).0.min(context.limits.budget.unwrap_or(MAX_THREADS)));
         self.replayed = Some(if let Some(broken) = missed(size, 1.0, 1.0) {
-            let enough = |threads| missed(threads, GROW_STRETCH, 2.0).is_none();
+            let enough = |threads| missed(threads, STRETCH, 2.0).is_none();
             let need = search::fewest(size + 1, most, size + size / 2, enough);
             let need = need.unwrap_or(most.max(size) + 1);
             (need, need, broken.into())
         } else {
-            let enough = |threads| missed(threads, SHRINK_STRETCH, 4.0).is_none();
+            let enough = |threads| missed(threads, STRETCH * STRETCH, 4.0).is_none();
             let keep = search::fewest(least, size - 1, size - 1, enough).unwrap_or(size);
             // Close to its size, the pool counts as using all of it.
             (if keep == size { size } else { 1 }, keep, Reason::Overflow)
@@ -196,37 +253,48 @@ impl Governor {
             && seen.jobs() >= 100.0
             && seen.seconds >= 2.5 * context.interval
             && seen.utilization() < 0.95;
-        if !steady || context.tick() < self.scored_at + SCORE_EVERY {
-            return 0;
-        }
+        let due = steady && context.tick() >= self.scored_at + SCORE_EVERY;
+        let Some(load) = self.felt_load().filter(|_| due) else { return 0 };
         self.scored_at = context.tick();
-        self.choice.score(estimator, &context.limits)
+        self.choice.score(estimator, &load, context.limits)
     }
 
-    /// Sets [`Self::want`]. `inflow` is an arrival rate that growth upstream is about to cause.
+    /// Sets [`Self::want`]. `inflow` is a rate of readings that growth upstream is about to cause.
     pub fn plan(&mut self, context: &Context, inflow: f64) {
         let (size, bounds) = (self.size, self.spec.bounds);
-        let load = self.load().map(|load| Load {
-            arrival_rate: self.estimator.arrivals.expected_rate().max(inflow),
-            ..load
-        });
-        let (need, keep, cause) = match &load {
+        let arrivals = &self.estimator.arrivals;
+        let rise = ratio(arrivals.expected_rate().max(inflow), arrivals.rate());
+        let expected = |per_reading| Some(self.justified_load(per_reading)?.scaled(rise, 1.0));
+        let load = expected(self.estimator.per_reading);
+        let costly = expected(self.estimator.cost.per_reading(CAUTION));
+        let (need, keep, cause) = match load.zip(costly) {
             _ if self.estimator.is_down() => (size, size, Reason::SinkDown),
-            Some(load) => self.demand(load, context),
+            Some((load, costly)) => self.demand(&load, &costly, context),
             None if self.estimator.last.busy > 0.0 => (size, size, Reason::Bounds),
             None => (1, 1, Reason::Spare),
         };
         if self.estimator.is_down() {
-            self.hysteresis.excuse_shrink();
+            // The growth that follows an outage is no fault of the last shrink.
+            self.hysteresis.shrunk = None;
         }
-        let arrivals = &self.estimator.arrivals;
+        // A pool that falls behind sends larger batches, which outlast a brief shortage.
+        let delay = self.interval + ratio(self.estimator.last.p99_sum, self.estimator.last.jobs());
+        let hurt =
+            self.estimator.pending() >= 2.0 || self.spec.latency().is_some_and(|time| delay > time);
+        let elastic = self.spec.batch_interval.is_some() && !hurt;
+        self.enough_at = if need <= size { context.now } else { self.enough_at };
+        let need = if elastic && context.now - self.enough_at < LONGEST_INTERVAL {
+            need.min(size)
+        } else {
+            need
+        };
         let bursty = arrivals.bursty && !arrivals.evens_out();
         let settled = self.hysteresis.settle(context.tick(), size, [need, keep], bursty);
         let (ceiling, limit) = self.ceiling(context);
         let threads = settled.min(ceiling).max(bounds.least);
         let reason = match threads {
             _ if threads > settled.max(size) => Reason::Bounds,
-            _ if threads > size && self.sink_limit.is_probing() => Reason::Probe,
+            _ if threads > size && self.sink_limit.limit.is_some() => Reason::Probe,
             _ if threads > size => cause,
             _ if threads < settled => limit,
             _ => Reason::Spare,
@@ -243,10 +311,24 @@ impl Governor {
         self.want = Want { threads, reason, need, cause, held, load };
     }
 
-    pub fn resize(&mut self, context: &Context, to: usize, applied: bool) {
-        if applied {
-            self.sink_limit.resized(&self.estimator, to);
-        }
+    /// The interval for the fewest threads that do, since spare ones are no reason to send the sink
+    /// more requests. So larger batches are tried before the pool shrinks to rely on them.
+    pub fn choose_interval(&mut self, context: &Context) {
+        let Some(load) =
+            self.want.load.filter(|load| load.batching.is_some() && !self.estimator.is_down())
+        else {
+            return;
+        };
+        let threads = self
+            .want
+            .need
+            .clamp(self.spec.bounds.least, self.want.threads.max(self.spec.bounds.least));
+        let best =
+            load.at(Model::Diffusion, threads, &self.targets(&load, context.limits)).interval;
+        self.interval = best.min(self.spec.usual_interval().max(LONGEST_INTERVAL));
+    }
+
+    pub fn resize(&mut self, context: &Context, to: usize) {
         if !matches!(self.want.reason, Reason::Probe | Reason::SinkLimit | Reason::Throughput) {
             let Tally { arrivals, overflows, .. } = self.since_shrink;
             let hurt = overflows > context.limits.max_overflow * arrivals
@@ -268,7 +350,7 @@ impl Governor {
         let limits = [
             (bounds.sink_limit, Reason::SinkLimit),
             (Some(bounds.most), Reason::Bounds),
-            (self.sink_limit.limit(), Reason::SinkLimit),
+            (self.sink_limit.limit, Reason::SinkLimit),
             (self.cpu_ceiling(context), Reason::Cpu),
         ];
         let limits =
@@ -290,7 +372,7 @@ impl Governor {
     /// Whether the wait for a core alone keeps the pool over its utilization limit.
     fn lacks_cores(&self, context: &Context) -> bool {
         let estimator = &self.estimator;
-        let felt = estimator.arrivals.rate() * estimator.service().wall_time();
+        let felt = self.felt_load().map_or(0.0, |load| load.work());
         estimator.is_starved()
             && estimator.is_behind()
             && felt > context.limits.max_utilization * self.size as f64
@@ -321,25 +403,32 @@ impl Governor {
     }
 
     /// The threads that the load needs, those that it might, and the cause.
-    fn demand(&self, load: &Load, context: &Context) -> (usize, usize, Reason) {
+    fn demand(&self, load: &Load, costly: &Load, context: &Context) -> (usize, usize, Reason) {
         let (estimator, size) = (&self.estimator, self.size);
         let targets = self.targets(load, context.limits);
         // A replay cannot see overflow rarer than one job in its history, so Poisson is its floor.
-        let model = if self.choice.model == Model::Replay { Model::Exact } else { self.formula() };
-        let errors = (estimator.arrivals.error(), estimator.service().service_error());
-        let error = errors.0.hypot(errors.1);
-        let moved = |by: f64| {
-            let share = errors.0 / (errors.0 + errors.1);
-            load.scaled((1.0 + by).powf(share), (1.0 + by).powf(1.0 - share))
+        let model = if self.choice.model == Model::Replay && load.batching.is_none() {
+            Model::Exact
+        } else {
+            self.formula()
         };
-        let likely = moved(1.0 / (1.0 + (error - TRUSTED_ERROR).max(0.0)) - 1.0);
-        let few = estimator.arrivals.rate() * 600.0 < 20.0 && load.work() < 0.1;
-        let mut need = if few { 1 } else { likely.size(model, &targets, size) };
+        let errors =
+            (estimator.arrivals.error(), estimator.service().service_error(estimator.per_reading));
+        let error = errors.0.hypot(errors.1);
+        let size_for = |load: &Load, factor: f64| {
+            let share = errors.0 / (errors.0 + errors.1);
+            load.scaled(factor.powf(share), factor.powf(1.0 - share)).size(model, &targets)
+        };
+        let few = load.arrival_rate * 600.0 < 20.0 && load.batching.is_none() && load.work() < 0.1;
+        let mut need = if few { 1 } else { load.size(model, &targets) };
+        if need > size && size_for(load, (1.0 + GROW_ERRORS * error).recip()) <= size {
+            need = size;
+        }
         let mut keep = match need < size && !few {
-            true => moved(SHRINK_ERRORS * error.min(0.3)).size(model, &targets, size),
+            true => size_for(costly, 1.0 + SHRINK_ERRORS * error.min(0.3)),
             false => need,
         };
-        let broken = (need > size).then(|| likely.broken(model, size, &targets)).flatten();
+        let broken = (need > size).then(|| load.at(model, size, &targets).broken).flatten();
         let mut cause = broken.map_or(Reason::Utilization, Reason::from);
         let mut raise = |threads: usize, why| {
             if threads > need {
@@ -351,10 +440,18 @@ impl Governor {
             raise(if estimator.is_starved() { needed.min(size) } else { needed }, why);
             keep = keep.max(kept);
         }
+        // A burst that outlasts a step can be met while it comes.
+        let (waiting, slow) = (estimator.queue_length, context.interval * size as f64 / 4.0);
+        if estimator.arrivals.bursty
+            && 2 * waiting >= load.places
+            && waiting as f64 * load.service_time > slow
+        {
+            raise(size + waiting.min(size.max(4)), Reason::Overflow);
+        }
         if estimator.is_behind() {
             let to_drain = |intervals: f64| {
                 let extra = estimator.pending() / (intervals * context.interval);
-                ((likely.arrival_rate + extra) * likely.service_time).ceil() as usize
+                ((load.arrival_rate + extra) * load.service_time).ceil() as usize
             };
             if to_drain(1.5 * DRAIN) > size {
                 raise(to_drain(DRAIN), Reason::Backlog);
@@ -366,6 +463,14 @@ impl Governor {
         }
         // The first few jobs may have taken far longer than those to come.
         let warranted = size.saturating_mul(8 * estimator.service().jobs().min(1e3) as usize);
-        (need.min(warranted), keep, cause)
+        // A full batch is a heavy load on a sink, so each step toward more of them must prove itself.
+        let stride = match load.batching.is_some()
+            && load.work() > context.limits.max_utilization * size as f64
+        {
+            true if self.hysteresis.has_just_grown(context.tick()) => size,
+            true => 2 * size,
+            false => warranted,
+        };
+        (need.min(stride), keep, cause)
     }
 }

@@ -1,16 +1,11 @@
-//! Delays shrinking, and learns to delay it longer where it was regretted.
+//! Delays shrinking, and keeps a size for longer where giving it up was regretted.
 
-/// Intervals for which threads must be spare: when they are a tenth of the pool, and when fewer.
+/// Intervals for which threads must be spare. The longer is for under a tenth of the pool, and for
+/// bursty traffic, where a lull is no sign of a lighter load.
 const PATIENCE: f64 = 2.0;
 const LONG_PATIENCE: f64 = 15.0;
-/// And when traffic is bursty, so that a lull is no sign of a lighter load.
-const BURSTY_PATIENCE: f64 = 90.0;
-/// Intervals within which growing back counts as regret: if it hurt, and in any case.
+/// Growing back too late, within this many intervals of a shrink, is regret.
 const REGRET: f64 = 60.0;
-const QUICK_REGRET: f64 = 8.0;
-/// The range of intervals for which a regretted size is then kept after its last use.
-const SHORTEST_HOLD: f64 = 20.0;
-const LONGEST_HOLD: f64 = 600.0;
 
 /// All times are counted in intervals.
 #[derive(Debug, Clone, Default)]
@@ -18,12 +13,13 @@ pub(super) struct Hysteresis {
     /// Since when threads have been spare, and the most that were worth keeping since.
     spare: Option<(f64, usize)>,
     /// When the pool last shrank, and its size before that run of shrinks.
-    shrunk: Option<(f64, usize)>,
+    pub shrunk: Option<(f64, usize)>,
     grew_at: Option<f64>,
-    floor: Option<Floor>,
+    floor: Floor,
 }
 
-#[derive(Debug, Clone, Copy)]
+/// A regretted size, which is kept for `hold` after its last use.
+#[derive(Debug, Clone, Copy, Default)]
 struct Floor {
     threads: usize,
     hold: f64,
@@ -35,44 +31,32 @@ impl Hysteresis {
     pub fn settle(
         &mut self,
         now: f64,
-        current: usize,
+        size: usize,
         [need, keep]: [usize; 2],
         bursty: bool,
     ) -> usize {
-        let mut keep = keep.max(need);
-        if let Some(floor) = &mut self.floor {
-            if need >= floor.threads {
-                floor.used_at = now;
-            }
-            if now - floor.used_at < floor.hold {
-                keep = keep.max(floor.threads);
-            }
-        }
-        if keep >= current {
+        let floor = &mut self.floor;
+        floor.used_at = if need >= floor.threads { now } else { floor.used_at };
+        let keep =
+            keep.max(need).max(if now - floor.used_at < floor.hold { floor.threads } else { 0 });
+        if keep >= size {
             self.spare = None;
             // Between two ticks, only a large step is worth a second resize.
-            let soon = self.grew_at.is_some_and(|at| now - at < 0.5);
-            return if soon && need * 6 < current * 7 { current } else { need.max(current) };
+            return if self.has_just_grown(now) && need < size + size / 6 {
+                size
+            } else {
+                need.max(size)
+            };
         }
         let (since, most) = self.spare.get_or_insert((now, keep));
         *most = keep.max(*most);
-        let patience = match (current - keep) * 10 >= current {
-            _ if bursty => BURSTY_PATIENCE,
-            true => PATIENCE,
-            false => LONG_PATIENCE,
-        };
-        // Half an interval's grace, since steps do not come exactly on time.
-        if now - *since + 0.5 < patience {
-            return current;
-        }
-        let most = (*most).min(current);
-        self.spare = None;
-        most
+        let patience = if bursty || (size - keep) * 10 < size { LONG_PATIENCE } else { PATIENCE };
+        // Rounded, since steps do not come exactly on time.
+        if (now - *since).round() < patience { size } else { size.min(*most) }
     }
 
-    /// The growth that follows an outage is no fault of the last shrink.
-    pub fn excuse_shrink(&mut self) {
-        self.shrunk = None;
+    pub fn has_just_grown(&self, now: f64) -> bool {
+        self.grew_at.is_some_and(|at| (now - at).round() == 0.0)
     }
 
     /// Notes a resize. Growth has `hurt` if it came too late to prevent overflow or delay.
@@ -83,14 +67,10 @@ impl Hysteresis {
             self.shrunk = Some((now, lately.map_or(from, |(_, was)| was.max(from))));
             return;
         }
-        let grew_at = self.grew_at.replace(now);
-        let regretted = |&(at, was): &(f64, usize)| from < was && (hurt || now - at < QUICK_REGRET);
-        let Some((at, was)) = lately.filter(regretted) else { return };
-        let held = self.floor.filter(|floor| now - floor.used_at < floor.hold + REGRET);
-        let held = held.map_or(0.0, |floor| floor.hold);
-        // Growing back in several steps is one regret.
-        let again = if grew_at.is_some_and(|grew_at| grew_at > at) { held } else { 2.0 * held };
-        let hold = again.max(3.0 * (now - at)).clamp(SHORTEST_HOLD, LONGEST_HOLD);
-        self.floor = Some(Floor { threads: to.min(was), hold, used_at: now });
+        self.grew_at = Some(now);
+        if let Some((at, was)) = lately.filter(|(_, was)| hurt && from < *was) {
+            let hold = LONG_PATIENCE + 2.0 * (now - at);
+            self.floor = Floor { threads: to.min(was), hold, used_at: now };
+        }
     }
 }

@@ -3,9 +3,12 @@
 //!
 //! For each pool, the [`Controller`] estimates an arrival rate λ and a service time s from the
 //! samples since the last change, and asks a queueing model for the fewest threads that meet the
-//! constraints. It grows to that size at once. It shrinks only to the size for λs plus three
-//! standard errors, so noise cannot move a pool both ways. Growth stops at the pool's bounds, at
+//! constraints. It grows to that size once λs less one standard error outgrows the pool. It shrinks
+//! only to the size for λs plus two, so noise seldom moves a pool both ways. Growth stops at the pool's bounds, at
 //! what the cores can run, at what the sink serves at once, and at the pool's share of the budget.
+//!
+//! Where jobs are batches, λ counts readings, s is a + b·n for n of them, and the controller chooses
+//! the time between batches too. See [`Batching`](crate::model::Batching).
 //!
 //! ```
 //! use std::time::Duration;
@@ -26,6 +29,7 @@
 mod arrivals;
 mod capacity;
 mod controller;
+mod cost;
 mod decision;
 mod display;
 mod estimator;
@@ -45,11 +49,11 @@ mod window;
 
 pub use controller::Controller;
 pub use decision::{Decision, Reason};
-pub(crate) use display::count;
+pub(crate) use display::{count, time};
 pub use models::Model;
 pub(crate) use pace::Pace;
 pub use report::{
-    LatencyReport, LatencyState, Measured, ModelErrors, PoolReport, Predicted, Report,
+    Batches, LatencyReport, LatencyState, Measured, ModelErrors, PoolReport, Predicted, Report,
 };
 pub use sample::{Moments, Sample};
 pub use settings::{Bounds, Goal, PoolSpec, Settings};

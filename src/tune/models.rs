@@ -8,7 +8,7 @@ use super::estimator::Estimator;
 use super::replay::{Replay, Replayed};
 use super::window::ratio;
 use crate::model::{
-    Constraint, Constraints, MAX_THREADS, Queue, Solution, TARGET_QUANTILE, search,
+    Batching, Constraint, Constraints, Operation, Queue, Station, TARGET_QUANTILE, stretch,
 };
 
 /// A model that errs by more than this gives way to one that errs by half as much.
@@ -43,7 +43,8 @@ impl fmt::Display for Model {
     }
 }
 
-/// What a formula needs to know of a pool, apart from its size.
+/// What a formula needs to know of a pool, apart from its size. With `batching`, its jobs are full
+/// batches.
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Load {
     pub arrival_rate: f64,
@@ -51,6 +52,7 @@ pub(super) struct Load {
     pub arrival_variability: f64,
     pub service_variability: f64,
     pub places: usize,
+    pub batching: Option<Batching>,
 }
 
 /// What one pool must meet.
@@ -74,32 +76,19 @@ impl Load {
     }
 
     /// A replay has no formula, so diffusion stands in for it.
-    pub fn solve(&self, model: Model, threads: usize) -> Solution {
-        let queue = self.queue(model, threads);
-        if model == Model::Exact { queue.exact() } else { queue.diffusion() }
+    pub fn at(&self, model: Model, threads: usize, targets: &Targets) -> Operation {
+        let (station, rate) = self.station(model);
+        station.operate(rate, threads, &targets.limits, targets.latency)
     }
 
-    pub fn broken(&self, model: Model, threads: usize, targets: &Targets) -> Option<Constraint> {
-        targets.limits.broken_by(&self.solve(model, threads), targets.latency)
+    /// The fewest threads that meet the targets.
+    pub fn size(&self, model: Model, targets: &Targets) -> usize {
+        let (station, rate) = self.station(model);
+        station.size(rate, &targets.limits, targets.latency)
     }
 
-    /// The fewest threads that meet the targets, searched for from `guess`.
-    pub fn size(&self, model: Model, targets: &Targets, guess: usize) -> usize {
-        let least = targets.limits.threads_for(self.work());
-        let enough = |threads| {
-            let solution = self.solve(model, threads);
-            match targets.limits.broken_by(&solution, targets.latency) {
-                // Once no job waits, more threads cannot shorten a response.
-                Some(Constraint::Latency) => solution.wait_probability() < 1e-3,
-                broken => broken.is_none(),
-            }
-        };
-        search::fewest(least, MAX_THREADS, guess, enough).unwrap_or(MAX_THREADS)
-    }
-
-    /// The 99th percentile of service alone, below which no size brings the response.
     pub fn service_p99(&self) -> f64 {
-        self.scaled(0.0, 1.0).solve(Model::Diffusion, 1).quick_response_quantile(TARGET_QUANTILE)
+        self.station(Model::Diffusion).0.service_p99()
     }
 
     /// The jobs that will wait after `seconds` at this size, if `pending` wait now.
@@ -107,23 +96,31 @@ impl Load {
         let drift = (self.arrival_rate - ratio(threads as f64, self.service_time)) * seconds;
         let fluid = (pending + drift).max(0.0);
         let places = self.places.min(FORECAST_PLACES);
-        if pending.max(fluid) > (places / 2) as f64 || threads > FORECAST_PLACES {
+        if pending.max(fluid) > (places / 2) as f64
+            || threads > FORECAST_PLACES
+            || self.batching.is_some()
+        {
             return fluid;
         }
-        let queue = Self { places, ..*self }.queue(model, threads);
+        let queue = Queue { places, ..self.station(model).0.queue_at(self.arrival_rate, threads) };
         let busy = if pending > 0.0 { threads } else { (self.work() as usize).min(threads) };
         let transient = crate::model::Transient::new(busy + pending as usize)
             .and_then(|mut pool| pool.advance_within(&queue, seconds, 0).map(|()| pool.waiting()));
         transient.unwrap_or(fluid)
     }
 
-    fn queue(&self, model: Model, threads: usize) -> Queue {
-        let queue =
-            Queue::clamped(self.arrival_rate, 1.0 / self.service_time, threads, self.places);
-        match model {
-            Model::Exact => queue,
-            _ => queue.varied(self.arrival_variability, self.service_variability),
+    /// The pool, and its load in the unit that the station counts.
+    pub fn station(&self, model: Model) -> (Station, f64) {
+        let (readings, per_reading) =
+            self.batching.map_or((1.0, 0.0), |of| (of.max_readings, of.per_reading));
+        let mut station =
+            Station::new(stretch(per_reading, readings) / self.service_time, self.places);
+        station.batching = self.batching;
+        if model != Model::Exact {
+            (station.arrival_variability, station.service_variability) =
+                (self.arrival_variability, self.service_variability);
         }
+        (station, self.arrival_rate * readings)
     }
 }
 
@@ -153,9 +150,8 @@ pub(super) struct ModelChoice {
 
 impl ModelChoice {
     /// Scores the models on the samples at the present size. Returns the jobs it replayed.
-    pub fn score(&mut self, estimator: &Estimator, limits: &Constraints) -> usize {
+    pub fn score(&mut self, estimator: &Estimator, load: &Load, limits: Constraints) -> usize {
         let (seen, threads) = (&estimator.present.total, estimator.threads);
-        let Some(load) = estimator.felt_load() else { return 0 };
         let response = ratio(seen.wait + seen.service.sum, seen.jobs());
         let overflow = ratio(seen.overflows, seen.arrivals);
         // Overflow too rare to count, or to matter, is no evidence.
@@ -171,11 +167,14 @@ impl ModelChoice {
             *smoothed += 0.3 * (error - *smoothed);
         };
         for model in [Model::Exact, Model::Diffusion] {
-            let solution = load.solve(model, threads);
+            let solution = load.at(model, threads, &Targets { limits, latency: None }).solution;
             judge(model, solution.mean_response, solution.overflow);
         }
         self.rounds += 1;
-        let Some(replay) = Replay::new(estimator, seen.arrivals as usize) else { return 0 };
+        // Full batches are replayed, and those that were measured need not have been full.
+        let replay =
+            Replay::new(estimator, seen.arrivals as usize).filter(|_| load.batching.is_none());
+        let Some(replay) = replay else { return 0 };
         let outcome = replay.run(threads, load.service_time, None);
         judge(Model::Replay, outcome.mean_response, outcome.overflow);
         self.replayed = Some((threads, outcome));
@@ -189,6 +188,7 @@ impl ModelChoice {
         let usual = match estimator.arrivals.bursty {
             true if replayable => Model::Replay,
             true => Model::Diffusion,
+            false if load.batching.is_some() => Model::Diffusion,
             // Without waiting places only the mean service time matters, and diffusion is poor.
             false if load.places == 0 => Model::Exact,
             false
@@ -197,6 +197,8 @@ impl ModelChoice {
             {
                 Model::Exact
             }
+            // A long job delays others only once every thread has one, which diffusion overlooks.
+            false if load.service_variability > 1.0 + slack => Model::Exact,
             false => Model::Diffusion,
         };
         let error = |model: Model| self.errors[model as usize];
@@ -212,6 +214,8 @@ impl ModelChoice {
         }
         self.proven
             .take_if(|(model, until)| now > *until || (*model == Model::Replay && !replayable));
-        self.model = self.proven.map_or(usual, |(model, _)| model);
+        // At a size that absorbs the bursts, a formula looks as right as a replay.
+        self.model =
+            self.proven.filter(|_| usual != Model::Replay).map_or(usual, |(model, _)| model);
     }
 }

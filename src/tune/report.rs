@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Decision, Goal, Model, Reason};
-use crate::model::{Constraints, ModelError, Stage, Station, Tandem, TypeLoad};
+use crate::model::{Batching, Constraints, ModelError, Stage, Station, Tandem, TypeLoad};
 
 /// The state of every pool after a step. Its `Display` is a table and a few sentences.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -30,11 +30,21 @@ pub struct Report {
     pub pools: Vec<PoolReport>,
     /// The index of the pool that breaks a constraint first as the load rises. `None` when idle.
     pub bottleneck: Option<usize>,
-    /// The multiple of the present load at which it does so, at the present sizes.
+    /// The multiple of the present load that the process carries at the present sizes.
     pub headroom: Option<f64>,
     /// The multiple of the present load that the budget, the limits and the cores allow, once the
     /// pools have grown. The throughput goal holds the sizes for it.
     pub capacity: Option<f64>,
+    /// The present load in readings a second. Times `capacity`, it is the capacity in readings.
+    #[serde(default)]
+    pub readings_rate: f64,
+    /// Whether the load is too light to tell, so that `headroom` and `capacity` are lower bounds.
+    #[serde(default)]
+    pub capacity_at_least: bool,
+    /// What gives way at the capacity, in words: a pool, the budget, the cores or another thread.
+    pub capacity_limit: Option<String>,
+    /// The multiple of the present load that the cores, and the threads in no pool, allow.
+    pub host_capacity: Option<f64>,
     /// The longest that any pool needs to drain its backlog. `None` if one is not draining.
     pub time_to_drain: Option<f64>,
     /// The processes like this one that its load needs, at least 1. A shared sink's limit does not
@@ -87,6 +97,32 @@ pub struct PoolReport {
     pub errors: ModelErrors,
     /// Its latency target, if it has one.
     pub latency: Option<LatencyReport>,
+    /// What its jobs hold and cost, if they grow with the load and one has finished.
+    pub batches: Option<Batches>,
+}
+
+/// The jobs of a pool that takes many readings at once.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Batches {
+    /// Readings offered a second.
+    pub readings_rate: f64,
+    /// The mean readings that arrive together.
+    pub message_readings: f64,
+    /// The mean readings in a recent job.
+    pub mean_readings: f64,
+    /// The readings in a full job.
+    pub max_readings: f64,
+    /// The a of a + b·n: what a job takes whatever its size.
+    pub fixed_time: f64,
+    /// The b: what each reading adds.
+    pub reading_time: f64,
+    /// The time between batches, where the controller sets it.
+    pub interval: Option<f64>,
+    /// That time, unless a constraint calls for another.
+    pub min_interval: f64,
+    /// The most that it may be.
+    pub max_interval: f64,
 }
 
 /// A pool's recent measurements. Those that need a finished job are `None` without one.
@@ -187,23 +223,27 @@ impl Report {
             of(Stage::Demux).next().ok_or_else(|| ModelError::new("there is no demux pool"))?;
         let passed_on = |pool: &PoolReport| {
             let most = pool.threads as f64 * pool.measured.service_rate.unwrap_or(0.0);
-            pool.measured.arrival_rate.min(most)
+            pool.offered()
+                * if most < pool.measured.arrival_rate {
+                    most / pool.measured.arrival_rate
+                } else {
+                    1.0
+                }
         };
         let mut types = Vec::new();
         for handlers in of(Stage::Handler) {
             let completion =
                 of(Stage::Completion).find(|pool| pool.type_name == handlers.type_name);
             let Some(completion) = completion else { continue };
-            let stations = handlers
-                .station(handlers.measured.arrival_rate)
-                .zip(completion.station(passed_on(handlers)));
+            let stations =
+                handlers.station(handlers.offered()).zip(completion.station(passed_on(handlers)));
             let Some((first, last)) = stations else { continue };
             let name = handlers.type_name.clone().unwrap_or_default();
-            let mut load = TypeLoad::new(name, handlers.measured.arrival_rate, first, last);
+            let mut load = TypeLoad::new(name, handlers.offered(), first, last);
             if let Some(latency) = &completion.latency {
                 load.latency_target = Duration::try_from_secs_f64(latency.target).ok();
                 load.batch_delay =
-                    Duration::try_from_secs_f64(latency.batch_delay).unwrap_or_default();
+                    last.batching.map_or(duration(latency.batch_delay), |_| Duration::ZERO);
             }
             types.push(load);
         }
@@ -221,18 +261,39 @@ impl Report {
     }
 }
 
+fn duration(seconds: f64) -> Duration {
+    Duration::try_from_secs_f64(seconds).unwrap_or_default()
+}
+
 impl PoolReport {
+    /// Its load, in the unit that its station counts.
+    fn offered(&self) -> f64 {
+        self.batches.map_or(self.measured.arrival_rate, |of| of.readings_rate)
+    }
+
     /// The pool as a station that the stage before passes `inflow` jobs a second.
     fn station(&self, inflow: f64) -> Option<Station> {
         let measured = &self.measured;
         let mut station = Station::new(measured.service_rate?, self.queue_capacity);
         (station.min_threads, station.max_threads) = (self.min_threads, self.ceiling);
         if inflow > 0.0 {
-            station.visits = measured.arrival_rate / inflow;
+            station.visits = self.offered() / inflow;
         }
         if self.model != Model::Exact {
             station.arrival_variability = measured.arrival_variability;
             station.service_variability = measured.service_variability;
+        }
+        if let Some(of) = self.batches {
+            station.service_rate = 1.0 / (of.fixed_time + of.reading_time);
+            let mut batching =
+                Batching::new(of.max_readings, (of.reading_time * station.service_rate).min(1.0));
+            (batching.message_readings, batching.min_interval) =
+                (of.message_readings, duration(of.min_interval));
+            if of.interval.is_some() {
+                (batching.max_interval, station.arrival_variability) =
+                    (duration(of.max_interval), 1.0);
+            }
+            station.batching = Some(batching);
         }
         Some(station)
     }

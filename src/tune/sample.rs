@@ -2,7 +2,7 @@
 
 use std::ops::AddAssign;
 
-/// The count, sum and sum of squares of some times, in seconds.
+/// The count, sum and sum of squares of some times in seconds, or of some sizes.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub struct Moments {
     pub(crate) count: f64,
@@ -11,7 +11,7 @@ pub struct Moments {
 }
 
 impl Moments {
-    /// Adds one time.
+    /// Adds one value.
     pub fn record(&mut self, seconds: f64) {
         *self += Self { count: 1.0, sum: seconds, squares: seconds * seconds };
     }
@@ -27,7 +27,7 @@ impl Moments {
             return 1.0;
         }
         let seen = (self.squares * self.count / self.sum.powi(2) - 1.0).max(0.0);
-        (seen * self.count + PRIOR) / (self.count + PRIOR)
+        seen + (1.0 - seen) * (-self.count / PRIOR).exp()
     }
 }
 
@@ -84,4 +84,32 @@ pub struct Sample {
     pub failing: bool,
     /// Attempts that failed.
     pub failed_attempts: u64,
+    /// The most readings that one job may hold. Leave it at 0 if jobs do not grow with the load.
+    pub max_readings: u32,
+    /// For a pool with a [batch interval](super::PoolSpec::with_batch_interval), the readings in
+    /// each message that came to be batched. Its `gaps` are then the times that a full batch's
+    /// worth took to come, and its `backlog` counts full batches.
+    pub messages: Moments,
+    /// The readings in the jobs that finished, and the sum of each job's readings times its time.
+    pub(crate) sizes: (Moments, f64),
+    /// Those of the jobs in `service_times`.
+    pub(crate) job_readings: Vec<u32>,
+    /// Jobs of up to this many readings cost alike, as those do that fit one packet.
+    pub(crate) grain: u32,
+}
+
+impl Sample {
+    /// Adds a finished job to `service` and `service_times`. With its `readings`, the controller
+    /// can tell the cost of a job from the cost of a reading.
+    pub fn record_job(&mut self, readings: u32, seconds: f64) {
+        const SERVICE_TIMES: usize = 256;
+        let size = f64::from(readings.max(1));
+        self.service.record(seconds);
+        self.sizes.0.record(size);
+        self.sizes.1 += size * seconds;
+        if self.service_times.len() < SERVICE_TIMES {
+            self.service_times.push(seconds as f32);
+            self.job_readings.push(readings.max(1));
+        }
+    }
 }

@@ -104,6 +104,7 @@ pub struct PoolSpec {
     pub(crate) bounds: Bounds,
     pub(crate) latency_target: Option<Duration>,
     pub(crate) batch_delay: Duration,
+    pub(crate) batch_interval: Option<(Duration, Duration)>,
 }
 
 impl PoolSpec {
@@ -134,13 +135,34 @@ impl PoolSpec {
         Self { batch_delay, ..self }
     }
 
-    pub(crate) fn new(stage: Stage, type_name: Option<&str>, bounds: Bounds) -> Self {
-        let type_name = type_name.map(String::from);
-        Self { stage, type_name, bounds, latency_target: None, batch_delay: Duration::ZERO }
+    /// Lets the controller [choose](super::Controller::batch_intervals) the time between the pool's
+    /// batches: `usual`, unless a constraint calls for another, and at most `longest`. A batch must
+    /// join the one that waits before it, if that has room. The batch delay then holds only under
+    /// the goals that apply nothing.
+    #[must_use]
+    pub fn with_batch_interval(self, usual: Duration, longest: Duration) -> Self {
+        Self { batch_interval: Some((usual.min(longest), longest)), ..self }
     }
 
-    /// What the latency target leaves for the pool's own response, in seconds.
+    pub(crate) fn new(stage: Stage, type_name: Option<&str>, bounds: Bounds) -> Self {
+        let type_name = type_name.map(String::from);
+        Self {
+            stage,
+            type_name,
+            bounds,
+            latency_target: None,
+            batch_delay: Duration::ZERO,
+            batch_interval: None,
+        }
+    }
+
+    pub(crate) fn usual_interval(&self) -> f64 {
+        self.batch_interval.map_or(self.batch_delay, |(usual, _)| usual).as_secs_f64()
+    }
+
+    /// What the latency target leaves for the pool's own response and chosen interval, in seconds.
     pub(crate) fn latency(&self) -> Option<f64> {
-        Some(self.latency_target?.saturating_sub(self.batch_delay).as_secs_f64())
+        let delay = self.batch_interval.map_or(self.batch_delay, |_| Duration::ZERO);
+        Some(self.latency_target?.saturating_sub(delay).as_secs_f64())
     }
 }

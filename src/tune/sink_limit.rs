@@ -1,213 +1,135 @@
 //! Finds out how many jobs a sink serves at once.
 //!
-//! Past that number, more threads only lengthen each job. A sink that has just become slower looks
-//! the same, so a suspicion is put to the test: the pool shrinks, and if its throughput stays, the
-//! threads were useless. By Little's law the number is the best throughput times the service time
-//! below the limit.
+//! Past that number, more threads only lengthen each job, or are refused. A sink that has just
+//! become slower looks the same, so every resize of a busy pool is taken as an experiment: each
+//! [`Crowding`] curve predicts how it changes a job's time, and is doubted as far as it was wrong.
+//! The pool is held at the likeliest curves' best size, which is the next experiment. Doubts fade,
+//! so a limit is probed now and then.
 
 use super::estimator::{Estimator, Sink};
 use super::window::Tally;
+use crate::model::{Belief, Crowding};
 
-/// Threads for each job that the sink serves, so that an error in the estimate costs no throughput.
-const MARGIN: f64 = 1.12;
+/// The share by which a job's time drifts between two sizes, whatever they are.
+const DRIFT: f64 = 0.05;
+/// An experiment lasts until its step is this many standard errors, or for this many intervals.
+const TRIAL: f64 = 5.0;
 /// A probe tries this many times the threads.
 const PROBE: f64 = 1.4;
-/// The range of intervals between probes.
-const FIRST_WAIT: f64 = 20.0;
-const LONGEST_WAIT: f64 = 160.0;
-/// A pool this busy would use more threads.
-const SATURATED: f64 = 0.9;
+/// The doubt that fades in an interval.
+const FADE: f64 = 0.15;
 
-/// All times are counted in intervals.
 #[derive(Debug, Clone, Default)]
 pub(super) struct SinkLimit {
-    state: State,
-    /// The samples that ran wholly at the present size, and when the first of them ended.
-    trial: Tally,
-    began: f64,
+    /// The most threads worth having.
+    pub limit: Option<usize>,
+    belief: Option<Belief<Crowding>>,
+    /// The latest size and its samples, and those that it is yet to be compared with.
+    here: Trial,
+    before: Option<Trial>,
+    unsettled: Tally,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
-enum State {
-    #[default]
-    Open,
-    /// The pool has grown, and what that bought is not yet known.
-    Grown {
-        before: Point,
-    },
-    /// The pool has shrunk, to see whether it keeps the throughput of `best`.
-    Testing {
-        size: usize,
-        best: Point,
-        descending: bool,
-        confirmed: bool,
-    },
-    Limited {
-        size: usize,
-        probe_at: f64,
-        wait: f64,
-    },
-    Probing {
-        size: usize,
-        before: Point,
-        wait: f64,
-    },
-}
-
-/// How the pool ran at one size.
-#[derive(Debug, Clone, Copy)]
-struct Point {
+struct Trial {
     threads: usize,
-    throughput: f64,
-    service_time: f64,
-    /// The relative standard error of both.
-    error: f64,
+    seen: Tally,
 }
 
-impl Point {
-    fn of(tally: &Tally, threads: usize) -> Self {
-        let (throughput, service_time) = (tally.throughput(), tally.service_time());
-        // Jobs that queue inside the sink take similar times, but are no more independent for it.
-        let error = tally.service_error().max(tally.jobs().max(1.0).sqrt().recip()).max(0.01);
-        Self { threads, throughput, service_time, error }
-    }
-
-    fn slowest(&self) -> f64 {
-        self.service_time * (1.0 + self.error)
-    }
-
-    /// The threads that give `throughput` if jobs take as long as they did here.
-    fn threads_for(&self, throughput: f64) -> usize {
-        (MARGIN * throughput * self.slowest()).ceil() as usize
+impl Trial {
+    /// A job of one reading, with its refused attempts, and the variance of that time's logarithm.
+    fn time(&self, estimator: &Estimator) -> (f64, f64) {
+        let (seen, share) = (&self.seen, estimator.per_reading);
+        let spread = seen.variability(share).max(estimator.service().variability(share));
+        let time = seen.busy / seen.jobs() / seen.stretch(share);
+        (time, spread / seen.jobs() + (seen.unfinished / seen.busy).powi(2))
     }
 }
 
 impl SinkLimit {
-    /// The most threads worth having.
-    pub fn limit(&self) -> Option<usize> {
-        match self.state {
-            State::Open | State::Grown { .. } => None,
-            State::Testing { size, .. }
-            | State::Limited { size, .. }
-            | State::Probing { size, .. } => Some(size),
-        }
-    }
-
-    pub fn is_probing(&self) -> bool {
-        matches!(self.state, State::Probing { .. })
-    }
-
     /// Until growth is judged, a longer service time may be its effect, and justifies no more.
-    pub fn longest_service(&self) -> f64 {
-        match self.state {
-            State::Grown { before } => before.service_time * (1.5 * before.error).exp(),
-            _ => f64::INFINITY,
+    pub fn longest_service(&self, estimator: &Estimator) -> f64 {
+        let before = self.before.unwrap_or(self.here);
+        let (time, variance) = before.time(estimator);
+        let grown = before.threads < estimator.threads && before.seen.jobs() > 0.0;
+        if grown { time * variance.sqrt().exp() } else { f64::INFINITY }
+    }
+
+    /// A pool that is busier than `full` gives its sink as many jobs as it has threads.
+    pub fn observe(&mut self, estimator: &Estimator, interval: f64, full: f64) {
+        let (last, threads) = (estimator.last, estimator.threads);
+        self.belief.iter_mut().for_each(|belief| belief.fade(FADE * last.seconds / interval));
+        let stale = estimator.service_changed || self.here.seen.seconds > 2.0 * TRIAL * interval;
+        if stale && self.before.is_none() && self.here.threads == threads {
+            self.here.seen = Tally::default();
         }
-    }
+        let Some(sample) = self.settled(estimator) else { return };
+        if self.here.threads != threads {
+            let left = std::mem::replace(&mut self.here, Trial { threads, ..Trial::default() });
+            self.before = self.before.or(Some(left)).filter(|before| before.seen.jobs() > 0.0);
+        }
+        self.here.seen += sample;
 
-    pub fn resized(&mut self, estimator: &Estimator, to: usize) {
-        self.trial = Tally::default();
-        let last = &estimator.last;
-        let now = Point {
-            throughput: last.throughput(),
-            ..Point::of(estimator.service(), estimator.threads)
+        let saturated = |Trial { seen, .. }: Trial| {
+            seen.utilization() >= full || 4.0 * seen.wait > seen.busy || seen.failures > 0.0
         };
-        // A sample in which the sink slowed down mixes two service times.
-        let mixed = estimator.service_changed.is_some_and(|before| now.throughput < 0.8 * before);
-        self.state = match self.state {
-            State::Open | State::Grown { .. } if to < now.threads || mixed => State::Open,
-            State::Grown { before } if before.slowest() < now.slowest() => return,
-            State::Open | State::Grown { .. } if now.throughput > 0.0 => {
-                State::Grown { before: now }
+        let (here, mut experiment) = (self.here, None);
+        if let Some(before) = self.before {
+            let (small, large) =
+                if before.threads < threads { (before, here) } else { (here, before) };
+            let step = (large.threads as f64 / small.threads as f64).ln();
+            let known = here.time(estimator).1.sqrt() < DRIFT.max(step / TRIAL);
+            if saturated(large) && !known && here.seen.seconds < TRIAL * interval {
+                return;
             }
-            other => other,
+            (self.before, experiment) = (None, saturated(large).then_some(small.threads));
+            if experiment.is_some() {
+                self.weigh(small, large, estimator);
+            }
+        }
+
+        let Some(belief) = &self.belief else { return };
+        let [low, likely] = [0.25, 0.6].map(|share| belief.quantile(share).best());
+        let (fewer, more) =
+            ((threads as f64 / PROBE) as usize, (threads as f64 * PROBE).ceil() as usize);
+        self.limit = match (self.limit, experiment) {
+            (Some(limit), _) if threads < limit && !saturated(here) => None,
+            (limit, _) if likely >= more => limit.filter(|_| saturated(here)).map(|_| more),
+            (limit, None) => limit,
+            // One experiment may have met a change in the sink by chance, so a second follows.
+            (None, Some(small)) => Some(low.max(small).min(fewer).max(1)),
+            _ if low <= fewer => Some(low.max(threads / 2)),
+            _ => Some(likely),
         };
     }
 
-    /// Takes the latest sample. `straddlers` of its jobs began at another size.
-    pub fn observe(&mut self, now: f64, estimator: &Estimator, straddlers: f64, failures: bool) {
+    /// By Little's law, a pool has settled once the jobs that end account for its busy time.
+    fn settled(&mut self, estimator: &Estimator) -> Option<Tally> {
         let last = estimator.last;
-        if estimator.sink != Sink::Working || failures || straddlers > 0.25 * last.jobs() {
-            self.trial = Tally::default();
-            return;
+        self.unsettled += last;
+        let sample = self.unsettled;
+        let settled = 4.0 * sample.unfinished.abs() < sample.busy && sample.jobs() > 0.0;
+        let stopped = estimator.sink != Sink::Working && last.failures * last.jobs() == 0.0;
+        let spoiled = stopped || last.utilization() > 1.0 + DRIFT;
+        if settled || spoiled || sample.jobs() > estimator.threads as f64 + TRIAL {
+            self.unsettled = Tally::default();
         }
-        let settled = matches!(self.state, State::Open | State::Limited { .. });
-        if settled && (estimator.service_changed.is_some() || last.utilization() < SATURATED) {
-            self.trial = Tally::default();
-        }
-        if self.trial.seconds == 0.0 {
-            self.began = now;
-        }
-        self.trial += last;
-        let here = Point::of(&self.trial, estimator.threads);
-        let (jobs, lasted) = (self.trial.jobs(), now - self.began);
-        let known = |error: f64| {
-            jobs >= 20.0
-                && (here.error < error
-                    || lasted >= 5.0 && self.trial.seconds > 5.0 * here.service_time)
-        };
-        let saturated = self.trial.utilization() >= SATURATED;
-        let limited = |size, wait| State::Limited { size, probe_at: now + wait, wait };
-        let next = match self.state {
-            State::Grown { before } if known(0.045) && saturated => {
-                Self::judge_growth(before, here)
-            }
-            State::Grown { .. } if known(0.045) || lasted > 60.0 => State::Open,
-            State::Testing { size, best, descending, confirmed } if known(0.04) => {
-                let loss = (best.throughput / here.throughput).ln();
-                let noise = 2.0 * best.error.hypot(here.error);
-                let at_stake = (best.threads as f64 / size as f64).ln();
-                let kept = !saturated || loss < noise.max(0.05).min(at_stake / 2.0);
-                let larger = here.threads_for(best.throughput).max(size + 1);
-                if kept && descending && saturated && size > 1 {
-                    let best = Point { threads: size, ..best };
-                    State::Testing { size: size * 2 / 3, best, descending, confirmed: true }
-                } else if kept {
-                    limited(size, FIRST_WAIT)
-                } else if larger < best.threads {
-                    State::Testing { size: larger, best, descending: false, confirmed }
-                } else if confirmed {
-                    limited(best.threads, FIRST_WAIT)
-                } else {
-                    State::Open
-                }
-            }
-            State::Limited { size, probe_at, wait }
-                if now >= probe_at && saturated && here.threads >= size && known(0.04) =>
-            {
-                State::Probing { size: (size as f64 * PROBE).ceil() as usize, before: here, wait }
-            }
-            State::Probing { size, before, wait } if known(0.04) => {
-                let gain = (here.throughput / before.throughput).ln();
-                let hoped = (size as f64 / before.threads as f64).ln();
-                if !saturated || gain > 0.7 * hoped {
-                    State::Open
-                } else if gain > (2.5 * before.error.hypot(here.error)).max(0.05) {
-                    limited(before.threads_for(here.throughput).min(size), FIRST_WAIT)
-                } else {
-                    limited(before.threads, (2.0 * wait).min(LONGEST_WAIT))
-                }
-            }
-            _ => return,
-        };
-        (self.state, self.trial) = (next, Tally::default());
+        (settled && !spoiled).then_some(sample)
     }
 
-    fn judge_growth(before: Point, after: Point) -> State {
-        let noise = before.error.hypot(after.error);
-        let slower = (after.service_time / before.service_time).ln();
-        let gain = (after.throughput / before.throughput).ln();
-        let size = before.threads_for(after.throughput);
-        // Where throughput fell by half, something other than the pool's size is at work.
-        if slower < (2.0 * noise).max(0.18) || gain < -0.7 {
-            return State::Open;
-        }
-        // Growth that bought nothing at all began past the limit.
-        let descending = gain < (2.0 * noise).clamp(0.1, 0.3);
-        let size = if descending { size.min(before.threads) } else { size };
-        if size >= after.threads {
-            return State::Open;
-        }
-        State::Testing { size: size.max(1), best: after, descending, confirmed: false }
+    fn weigh(&mut self, small: Trial, large: Trial, estimator: &Estimator) {
+        let [before, after] = [small, large].map(|trial| trial.time(estimator));
+        let variance = before.1 + after.1 + DRIFT * DRIFT;
+        // Refusals that rise with the threads show the limit itself.
+        let [few, many] = [small, large].map(|Trial { seen, .. }| seen.failures / seen.jobs());
+        let served = (large.seen.service.sum / large.seen.seconds).ceil() as usize;
+        let slots = served.max(if few > 0.0 { 1 } else { small.threads }).min(large.threads - 1);
+        self.belief.get_or_insert_with(Crowding::prior).weigh(|curve| {
+            let expected = curve.slowdown(large.threads) / curve.slowdown(small.threads);
+            match many > 2.0 * few + DRIFT * DRIFT {
+                true => ((curve.best() as f64 / slots.max(1) as f64).ln() / DRIFT).powi(2),
+                false => (after.0 / before.0 / expected).ln().powi(2) / variance,
+            }
+        });
     }
 }

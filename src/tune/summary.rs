@@ -2,26 +2,41 @@
 
 use std::collections::VecDeque;
 
-use super::capacity::{Loaded, capacity};
+use super::capacity::{Fixed, Loaded, capacity, host};
+use super::cost::CAUTION;
 use super::decision::explain;
 use super::governor::{Context, Governor};
-use super::models::Load;
+use super::models::{Load, Targets};
 use super::window::ratio;
 use super::{
-    Decision, Goal, LatencyReport, LatencyState, Measured, Model, ModelErrors, PoolReport,
+    Batches, Decision, Goal, LatencyReport, LatencyState, Measured, Model, ModelErrors, PoolReport,
     Predicted, Reason, Report, Settings,
 };
 use crate::model::TARGET_QUANTILE;
+
+/// Where the likely capacity is this many times the assured one, the report gives the assured.
+const UNSURE: f64 = 2.0;
 
 pub(super) fn report(
     settings: &Settings,
     context: &Context,
     governors: &[Governor],
+    fixed: &[Fixed],
     history: &VecDeque<Decision>,
 ) -> Report {
     let mut pools: Vec<_> =
         governors.iter().map(|pool| describe(pool, settings.goal, context)).collect();
-    let mut loaded = Loaded::all(governors, context);
+    let solve = |certainty| {
+        let (loaded, (host, name)) = (
+            Loaded::all(governors, context, certainty),
+            host(governors, fixed, context, certainty),
+        );
+        (capacity(&loaded, governors, context, host), host, name, loaded)
+    };
+    let (likely, assured) = (solve(0.5), solve(CAUTION));
+    let at_least =
+        likely.0.zip(assured.0).is_some_and(|(likely, assured)| likely.0 > UNSURE * assured.0);
+    let (most, host, host_limit, mut loaded) = if at_least { assured } else { likely };
     for pool in &loaded {
         let report = &mut pools[pool.index];
         let down = governors[pool.index].estimator.is_down();
@@ -31,12 +46,19 @@ pub(super) fn report(
         pools.iter().enumerate().filter_map(|(index, pool)| Some((index, pool.headroom?)));
     let (bottleneck, headroom) = headrooms.min_by(|a, b| a.1.total_cmp(&b.1)).unzip();
 
-    let most = capacity(&loaded, governors, context);
+    let limit = most.map(|(most, pool)| match pool {
+        Some(index) => pools[index].name(),
+        None if most < host => "the thread budget".into(),
+        None => host_limit.into(),
+    });
     let mut alone = most;
-    if governors.iter().any(|pool| pool.sink_limit.limit().is_some()) {
-        loaded.retain(|pool| governors[pool.index].sink_limit.limit().is_none());
-        alone = capacity(&loaded, governors, context);
+    if governors.iter().any(|pool| pool.sink_limit.limit.is_some()) {
+        loaded.retain(|pool| governors[pool.index].sink_limit.limit.is_none());
+        alone = capacity(&loaded, governors, context, host);
     }
+    let most = most.zip(headroom).map(|((most, _), now)| if now > 0.0 { most } else { 0.0 });
+    let first = governors.iter().map(|pool| pool.spec.stage as usize).min();
+    let entering = governors.iter().filter(|pool| Some(pool.spec.stage as usize) == first);
     let drains = pools.iter().map(|pool| pool.time_to_drain);
     Report {
         at: context.now,
@@ -47,10 +69,14 @@ pub(super) fn report(
         budget: context.limits.budget.unwrap_or(0),
         cores: context.cores,
         bottleneck,
-        headroom,
-        capacity: most.zip(headroom).map(|(most, now)| if now > 0.0 { most } else { 0.0 }),
+        headroom: headroom.map(|multiple| multiple.min(host)),
+        capacity: most,
+        readings_rate: entering.map(|pool| pool.estimator.arrivals.rate()).sum(),
+        capacity_at_least: at_least,
+        capacity_limit: limit,
+        host_capacity: most.map(|_| host),
         time_to_drain: { drains }.try_fold(0.0, |longest, time| Some(time?.max(longest))),
-        replicas: alone.map_or(1, |scale| (1.0 / scale).ceil().clamp(1.0, 1000.0) as u32),
+        replicas: alone.map_or(1, |(scale, _)| (1.0 / scale).ceil().clamp(1.0, 1000.0) as u32),
         decisions: history.iter().cloned().collect(),
         pools,
     }
@@ -63,8 +89,9 @@ pub(super) fn predict(
     threads: usize,
     context: &Context,
 ) -> Predicted {
-    let model = pool.choice.model;
-    let solution = load.solve(model, threads);
+    let model = if load.batching.is_some() { Model::Diffusion } else { pool.choice.model };
+    let solution =
+        load.at(model, threads, &Targets { limits: context.limits, latency: None }).solution;
     let pending = pool.estimator.pending();
     let mut predicted = Predicted {
         utilization: solution.utilization,
@@ -86,14 +113,14 @@ pub(super) fn predict(
 fn describe(pool: &Governor, goal: Goal, context: &Context) -> PoolReport {
     let (estimator, bounds) = (&pool.estimator, pool.spec.bounds);
     let threads = if goal == Goal::Advise { estimator.threads } else { pool.size };
-    let measured = measure(pool);
-    let predicted = estimator.felt_load().map(|load| {
-        // A thread that is being woken is taken, but not yet busy.
-        let work = load.arrival_rate * estimator.service().service.mean().unwrap_or(0.0);
-        Predicted { utilization: work / threads as f64, ..predict(pool, &load, threads, context) }
-    });
-    let spare = estimator.service().service.mean().map_or(0.0, |time| threads as f64 / time)
-        - measured.arrival_rate;
+    let measured = measure(pool, context);
+    let (felt, service) = (pool.felt_load(), estimator.service());
+    // A thread that is being woken is taken, but not yet busy.
+    let busy = ratio(service.service.sum, service.service.sum + service.handoff);
+    let predicted = felt.map(|load| predict(pool, &load, threads, context));
+    let predicted = predicted.map(|all| Predicted { utilization: all.utilization * busy, ..all });
+    let spare =
+        felt.map_or(0.0, |load| threads as f64 / (load.service_time * busy) - load.arrival_rate);
     let [exact, diffusion, replay] = pool.choice.errors;
     PoolReport {
         stage: pool.spec.stage,
@@ -102,7 +129,7 @@ fn describe(pool: &Governor, goal: Goal, context: &Context) -> PoolReport {
         advised: (goal == Goal::Advise).then_some(pool.size),
         min_threads: bounds.least,
         max_threads: bounds.most,
-        sink_limit: bounds.sink_limit.or(pool.sink_limit.limit()),
+        sink_limit: bounds.sink_limit.or(pool.sink_limit.limit),
         ceiling: pool.ceiling(context).0,
         held: pool.want.held,
         queue_capacity: estimator.places,
@@ -118,21 +145,46 @@ fn describe(pool: &Governor, goal: Goal, context: &Context) -> PoolReport {
         model: pool.choice.model,
         errors: ModelErrors { exact, diffusion, replay },
         latency: latency(pool, &measured, context),
+        batches: batches(pool),
     }
 }
 
-fn measure(pool: &Governor) -> Measured {
+fn batches(pool: &Governor) -> Option<Batches> {
+    let (estimator, arrivals) = (&pool.estimator, &pool.estimator.arrivals);
+    let one =
+        estimator.load(1.0, estimator.per_reading).filter(|_| estimator.max_readings > 1.0)?;
+    let per_reading = one.service_time * estimator.per_reading;
+    let bounds = pool.spec.batch_interval.unwrap_or_default();
+    Some(Batches {
+        readings_rate: arrivals.rate(),
+        message_readings: arrivals.message_readings(),
+        mean_readings: estimator.present.total.sizes.mean().unwrap_or(0.0),
+        max_readings: estimator.max_readings.max(arrivals.message_readings()),
+        fixed_time: one.service_time - per_reading,
+        reading_time: per_reading,
+        interval: pool.spec.batch_interval.map(|_| pool.interval),
+        min_interval: bounds.0.as_secs_f64(),
+        max_interval: bounds.1.as_secs_f64(),
+    })
+}
+
+fn measure(pool: &Governor, context: &Context) -> Measured {
     let estimator = &pool.estimator;
     let (seen, service) = (&estimator.present.total, estimator.service());
     let share = |part: f64| ratio(part, service.service.sum).min(1.0);
     let (cpu_share, run_queue_share) = (share(service.cpu), share(service.starved()));
     let per_job = |sum: f64| (seen.jobs() > 0.0 && sum > 0.0).then(|| sum / seen.jobs());
+    let load = pool.load(estimator.per_reading).map(|load| pool.at_interval(load));
+    let jobs = load.map(|load| {
+        load.at(Model::Exact, pool.size, &Targets { limits: context.limits, latency: None }).queue
+    });
+    let messages = estimator.arrivals.rate() / estimator.arrivals.message_readings();
     Measured {
-        arrival_rate: estimator.arrivals.rate(),
+        arrival_rate: pool.spec.batch_interval.map_or(messages, |_| seen.arrival_rate()),
         throughput: seen.throughput(),
-        service_rate: estimator.load().map(|load| 1.0 / load.service_time),
+        service_rate: jobs.map(|jobs| jobs.service_rate),
         arrival_variability: estimator.arrivals.variability,
-        service_variability: service.service.variability(),
+        service_variability: service.variability(estimator.per_reading),
         utilization: seen.utilization().min(1.0),
         overflow: ratio(seen.overflows, seen.arrivals),
         mean_response: per_job(seen.wait + seen.service.sum),
@@ -145,7 +197,7 @@ fn measure(pool: &Governor) -> Measured {
 
 fn latency(pool: &Governor, measured: &Measured, context: &Context) -> Option<LatencyReport> {
     let target = pool.spec.latency_target?.as_secs_f64();
-    let batch_delay = pool.spec.batch_delay.as_secs_f64();
+    let batch_delay = pool.interval;
     let measured = measured.p99_response.map(|response| batch_delay + response);
     // Jobs that wait outside the queue are later than their measured response says.
     let late = measured.is_some_and(|time| time > target) || pool.estimator.backlog >= 1.0;

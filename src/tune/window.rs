@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::AddAssign;
 
 use super::{Moments, Sample};
+use crate::model::stretch;
 
 /// Standard deviations that make a change. Each step tests six spans of each of two windows a
 /// pool, so at 4 a steady tandem would see a false one every few minutes.
@@ -19,7 +20,13 @@ pub(super) struct Tally {
     pub thread_seconds: f64,
     pub arrivals: f64,
     pub overflows: f64,
+    /// The readings in each message that was offered.
+    pub offered: Moments,
+    pub failures: f64,
     pub service: Moments,
+    /// The readings in each of those jobs, and the sum of each one's readings times its time.
+    pub sizes: Moments,
+    pub sized_time: f64,
     pub wait: f64,
     pub handoff: f64,
     pub busy: f64,
@@ -36,10 +43,29 @@ impl Tally {
         let Moments { count, sum, squares } = sample.service;
         let timed = sample.busy > 0.0 && sample.failed_attempts == 0 && !sample.failing;
         let sound = sane(sum) > 0.0 && squares.is_finite();
+        let (sizes, sized_time) = match sample.sizes {
+            _ if !sound => Default::default(),
+            given if given.0.count == count => given,
+            _ => (Moments { count, sum: count, squares: count }, sum),
+        };
+        let each = |total: f64| if sizes.count > 0.0 { total / sizes.count } else { 1.0 };
+        let (arrivals, messages) = (sample.arrivals as f64, sample.messages);
+        let offered = match sane(messages.sum) > 0.0 && messages.squares.is_finite() {
+            true => messages,
+            false => Moments {
+                count: arrivals,
+                sum: arrivals * each(sizes.sum),
+                squares: arrivals * each(sizes.squares),
+            },
+        };
         Self {
+            offered,
+            sizes,
+            sized_time,
+            failures: sample.failed_attempts as f64,
             seconds,
             thread_seconds: seconds * sample.threads.max(1) as f64,
-            arrivals: sample.arrivals as f64,
+            arrivals,
             overflows: sample.overflows.min(sample.arrivals) as f64,
             service: if sound { sample.service } else { Moments::default() },
             wait: sane(sample.wait.sum),
@@ -54,6 +80,10 @@ impl Tally {
 
     pub fn jobs(&self) -> f64 {
         self.service.count
+    }
+
+    pub fn arrival_rate(&self) -> f64 {
+        ratio(self.arrivals, self.seconds)
     }
 
     pub fn throughput(&self) -> f64 {
@@ -81,14 +111,31 @@ impl Tally {
     /// unfinished ones have run removes that bias exactly. Equal times have none.
     pub fn wall_time(&self) -> f64 {
         let sum = self.service.sum;
-        let unfinished =
-            (self.unfinished * self.service.variability().min(1.0)).clamp(-0.5 * sum, 3.0 * sum);
+        // Where attempts fail, the busy time holds the waits between them.
+        let weight = if self.failures > 0.0 { 0.0 } else { self.service.variability().min(1.0) };
+        let unfinished = (self.unfinished * weight).clamp(-0.5 * sum, 3.0 * sum);
         ratio(sum + unfinished, self.jobs())
     }
 
+    /// The mean job's time as a multiple of the time for one reading.
+    pub fn stretch(&self, per_reading: f64) -> f64 {
+        stretch(per_reading, self.sizes.mean().unwrap_or(1.0))
+    }
+
+    /// The squared coefficient of variation of service time among jobs of one size.
+    pub fn variability(&self, per_reading: f64) -> f64 {
+        let (Moments { count, sum, squares }, fixed) = (self.service, 1.0 - per_reading);
+        let unit = ratio(sum, count * self.stretch(per_reading));
+        let fitted = unit * (fixed * sum + per_reading * self.sized_time);
+        let sizes = 2.0 * fixed * self.sizes.sum + per_reading * self.sizes.squares;
+        let fitted_squares = unit * unit * (fixed * fixed * count + per_reading * sizes);
+        let residual = ratio(squares - 2.0 * fitted + fitted_squares, fitted_squares);
+        Moments { count, sum: count, squares: count * (1.0 + residual) }.variability()
+    }
+
     /// The relative standard error of the mean service time.
-    pub fn service_error(&self) -> f64 {
-        (self.service.variability() / self.jobs().max(1.0)).sqrt()
+    pub fn service_error(&self, per_reading: f64) -> f64 {
+        (self.variability(per_reading) / self.jobs().max(1.0)).sqrt()
     }
 }
 
@@ -98,7 +145,11 @@ impl AddAssign for Tally {
         self.thread_seconds += other.thread_seconds;
         self.arrivals += other.arrivals;
         self.overflows += other.overflows;
+        self.offered += other.offered;
+        self.failures += other.failures;
         self.service += other.service;
+        self.sizes += other.sizes;
+        self.sized_time += other.sized_time;
         self.wait += other.wait;
         self.handoff += other.handoff;
         self.busy += other.busy;

@@ -42,7 +42,7 @@ fn a_hundred_kills_lose_and_invent_nothing() {
 #[test]
 fn sigterm_under_load_delivers_what_was_acknowledged() {
     let mut daemon = Daemon::start(&format!(
-        "edge_threads = 2\nshutdown_timeout = '100s'\n[types.t]\nbatch.max_delay = '1h'{}",
+        "edge_threads = 2\nshutdown_timeout = '100s'\n[types.t]\nbatch.min_interval = '1h'{}",
         fixed_ports()
     ));
     let flood = Flood::new(Duration::ZERO).aim_at(&daemon);

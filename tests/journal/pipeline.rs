@@ -25,6 +25,8 @@ use crate::disk::Disk;
 struct Memory {
     times: Arc<Mutex<Vec<i64>>>,
     down: Arc<AtomicBool>,
+    /// The readings in each write that it took, and how many it refused.
+    writes: Arc<Mutex<(Vec<usize>, usize)>>,
 }
 
 impl Sink for Memory {
@@ -37,12 +39,14 @@ impl Writer for Memory {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
         let readings = || runs.iter().flat_map(Run::readings);
         if self.down.load(SeqCst) {
+            self.writes.lock().1 += 1;
             return Err(SinkError::retry("down"));
         }
         assert!(
             readings().all(|reading| reading.series.measurement() != b"sinkbomb"),
             "this panic is part of the test"
         );
+        self.writes.lock().0.push(readings().count());
         self.times.lock().extend(readings().map(|reading| reading.time));
         Ok(())
     }
@@ -216,4 +220,19 @@ fn constant_resizing_of_every_stage_delivers_each_reading_once() {
     assert!(
         pools.iter().all(|pool| pool.totals().resizes > 0 && pool.totals().jobs <= READINGS as u64)
     );
+}
+
+#[test]
+fn a_free_thread_takes_what_waits_up_to_a_full_batch() {
+    let sink = Memory::default();
+    let config = "[types.t]\nbatch = { max_readings = 10, max_delay = '0s' }";
+    let rig = Rig::start(config, &Disk::new(1), &sink);
+    sink.down.store(true, SeqCst);
+    rig.write(0).unwrap();
+    wait_until("the writer is held up", || sink.writes.lock().1 > 0);
+    (1..=25).for_each(|number| _ = rig.write(number).unwrap());
+    sink.down.store(false, SeqCst);
+    rig.drain();
+    assert_eq!(sink.writes.lock().0, [1, 10, 10, 5]);
+    assert_eq!(*sink.times.lock(), (0..=25).collect::<Vec<_>>());
 }

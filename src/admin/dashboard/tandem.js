@@ -36,6 +36,7 @@ function poolNode(pool, isBottleneck, mostUtilization) {
     element("p", "spread", element("b", "", poolName(pool)), isBottleneck && element("span", "quiet toned warn", "bottleneck")),
     element("p", "spread", element("span", "size", count(threads, "thread") + advice), element("span", "quiet", `${number(measured.arrival_rate)} jobs/s`)),
     element("div", "dots", dots),
+    pool.batches?.interval > 0 && element("p", "quiet", `batches of ${number(pool.batches.mean_readings)}, at least ${time(pool.batches.interval)} apart`),
     gauge("busy", measured.utilization, mostUtilization, percent(measured.utilization)),
     gauge("queue", places ? queued / places : 0, 0.9, places ? `${number(queued)} of ${number(places)}` : "none"),
     remark("warn", HELD[pool.held]),

@@ -1,6 +1,6 @@
-// The three answers at the top: is data flowing, is it safe, and how much headroom is left.
+// The three answers at the top: is data flowing, is it safe, and how much can it carry.
 
-import { bytes, count, element, multiple, number, percent, poolName, time } from "./format.js";
+import { bytes, count, element, multiple, number, percent, time } from "./format.js";
 
 const sum = (types, key) => types.reduce((total, type) => total + type[key], 0);
 
@@ -30,17 +30,17 @@ function safety({ types, orphans, tuning }) {
   return ["good", "Safe", tuning.time_to_drain > 1 ? `${waiting} Caught up in ${time(tuning.time_to_drain)}.` : waiting];
 }
 
-function headroom({ tuning }) {
-  const { headroom, capacity, bottleneck, pools, goal } = tuning;
-  if (headroom === null || bottleneck === null) return ["idle", "No load to judge by", "Headroom is worked out from measured jobs."];
-  const most = ["advise", "off"].includes(goal) ? headroom : Math.max(capacity ?? 0, headroom);
-  const grown = multiple(most) === multiple(headroom) ? "" : ` The pools would grow for that; their present sizes carry ${multiple(headroom)}.`;
+function capacity({ tuning }) {
+  const { headroom, capacity, capacity_limit: limit, readings_rate: load, goal } = tuning;
+  if (headroom === null || capacity === null) return ["idle", "No load to judge by", "Capacity is worked out from measured jobs."];
+  const least = tuning.capacity_at_least ? "at least " : "";
+  const most = ["advise", "off"].includes(goal) ? headroom : capacity;
   const tone = most < 1 ? "bad" : most < 1.25 ? "warn" : "good";
-  return [tone, `${multiple(most)} the present load`, `The bottleneck is ${poolName(pools[bottleneck])}.${grown}`];
+  return [tone, `${least}${number(capacity * load)} readings/s`, `Limited by ${limit}. Headroom at the present sizes: ${least}${multiple(headroom)} the load.`];
 }
 
 export function verdicts(status, rates) {
-  const answers = { Flow: flow(status, rates), Safety: safety(status), Headroom: headroom(status) };
+  const answers = { Flow: flow(status, rates), Safety: safety(status), Capacity: capacity(status) };
   return Object.entries(answers).map(([question, [tone, answer, detail]]) =>
     element("div", `card verdict ${tone}`, element("h2", "quiet", question), element("p", "toned", answer), element("p", "", detail)));
 }

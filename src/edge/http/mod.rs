@@ -5,6 +5,7 @@ mod influx;
 mod write;
 
 use std::borrow::Cow;
+use std::time::Duration;
 
 use hyper::header::{self, HeaderValue};
 use hyper::{Method, StatusCode};
@@ -19,6 +20,7 @@ use influx::{Api, Problem};
 pub(super) async fn serve(stream: Stream, client: &Client) {
     let turn = Turn::new(&client.intake.shared.config.limits);
     let served = connection::serve(stream, &turn, async |request| {
+        client.intake.reads.record(1, 1, Duration::ZERO);
         let mut response = route(request, client, &turn).await;
         client.listener.metrics.answered(response.status().as_u16());
         if client.intake.shared.is_closing() {

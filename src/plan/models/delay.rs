@@ -26,6 +26,22 @@ impl Delay {
         Self::through_kinds(&queues.iter().map(|&all| vec![(1.0, all)]).collect::<Vec<_>>(), fixed)
     }
 
+    /// Adds a wait that this `share` of the jobs meet, spread evenly up to `longest`. Percentiles
+    /// are added as they stand, which errs high unless the rest of the delay is fixed.
+    pub fn after_uniform(self, longest: f64, share: f64) -> Self {
+        if share <= 0.0 {
+            return self;
+        }
+        let quantile = |q: f64| longest * (1.0 - (1.0 - q) / share).max(0.0);
+        Self {
+            mean: self.mean + longest * share / 2.0,
+            jitter: self.jitter.hypot(longest * (share / 3.0 - share * share / 4.0).sqrt()),
+            p50: self.p50 + quantile(0.5),
+            p95: self.p95 + quantile(0.95),
+            p99: self.p99 + quantile(0.99),
+        }
+    }
+
     pub(super) fn through_kinds(queues: &[Kinds], fixed: f64) -> Self {
         let (mut mean, mut variance) = (0.0, 0.0);
         for kinds in queues {

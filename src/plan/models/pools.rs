@@ -1,7 +1,7 @@
 //! What a planner asks of a [`Tandem`] beyond its sizes.
 
 use super::Delay;
-use crate::model::{Constraint, Constraints, Plan, PoolPlan, Queue, Station, Tandem, search};
+use crate::model::{Constraint, Constraints, Plan, PoolPlan, Station, Tandem, search};
 
 /// No queue longer than this is suggested.
 const LONGEST_QUEUE: usize = 100_000_000;
@@ -13,6 +13,11 @@ pub fn stations(tandem: &Tandem) -> Vec<Station> {
     (0..tandem.pools()).map(|pool| *tandem.station(pool)).collect()
 }
 
+/// Each pool's threads, and the seconds between its batches.
+pub fn settings(plan: &Plan) -> Vec<(usize, f64)> {
+    plan.pools.iter().map(|pool| (pool.threads, pool.batch_interval)).collect()
+}
+
 /// The pools that a job of one type passes, as indices into a plan.
 pub fn route(tandem: &Tandem, type_index: usize) -> [usize; 3] {
     let types = tandem.types().len();
@@ -22,14 +27,39 @@ pub fn route(tandem: &Tandem, type_index: usize) -> [usize; 3] {
 /// From a job's arrival to the end of its completion handler.
 pub fn end_to_end(tandem: &Tandem, pools: &[PoolPlan], type_index: usize) -> Delay {
     let batching = tandem.types()[type_index].batch_delay.as_secs_f64();
-    Delay::through(&route(tandem, type_index).map(|pool| pools[pool].solution), batching)
+    let route = route(tandem, type_index).map(|pool| &pools[pool]);
+    route.into_iter().fold(
+        Delay::through(&route.map(|pool| pool.solution), batching),
+        |delay, pool| {
+            let (longest, share) = batch_wait(pool);
+            delay.after_uniform(longest, share)
+        },
+    )
+}
+
+/// The longest that a reading waits for its batch to close, and the share that wait at all.
+pub fn batch_wait(pool: &PoolPlan) -> (f64, f64) {
+    let longest = pool.batch_interval.min(1.0 / pool.queue.arrival_rate);
+    (longest, longest * pool.queue.arrival_rate)
 }
 
 /// The fewest waiting places that keep overflow within the limit, if any do.
-pub fn smallest_queue(pool: &PoolPlan, limits: &Constraints) -> Option<usize> {
-    search::fewest(0, LONGEST_QUEUE, 0, |places| {
-        Queue { places, ..pool.queue }.solve().overflow <= limits.max_overflow
+pub fn smallest_queue(tandem: &Tandem, pool: &PoolPlan, limits: &Constraints) -> Option<usize> {
+    let station = tandem.station(index(tandem, pool));
+    search::fewest(0, LONGEST_QUEUE, 0, |queue| {
+        let tried =
+            Station { queue, ..*station }.operate(pool.arrival_rate, pool.threads, limits, None);
+        tried.solution.overflow <= limits.max_overflow
     })
+}
+
+fn index(tandem: &Tandem, pool: &PoolPlan) -> usize {
+    route(tandem, pool.type_index.unwrap_or(0))[pool.stage as usize]
+}
+
+/// What `threads` serve, in multiples of one thread's rate.
+pub fn speedup(station: &Station, threads: usize) -> f64 {
+    station.queue_at(0.0, threads).full_rate() / station.service_rate
 }
 
 /// Whether the pool was solved as M/M/c/K, and not by diffusion.
@@ -42,8 +72,9 @@ pub fn first_to_break(tandem: &Tandem, plan: &Plan, limits: &Constraints) -> Opt
     let (index, headroom) = plan.bottleneck.zip(plan.headroom)?;
     let pool = &plan.pools[index];
     let arrival_rate = pool.arrival_rate * headroom * 1.001;
-    let solution = tandem.station(index).queue_at(arrival_rate, pool.threads).solve();
-    pool.broken.or(limits.broken_by(&solution, tandem.latency(index)))
+    let station = tandem.station(index);
+    pool.broken
+        .or(station.operate(arrival_rate, pool.threads, limits, tandem.latency(index)).broken)
 }
 
 /// The pools at fixed `sizes` under `scale` times the load.
@@ -91,8 +122,9 @@ pub fn saturation(tandem: &Tandem, plan: &Plan) -> f64 {
     let rates = || tandem.types().iter().map(|load| load.arrival_rate);
     let room = |(index, pool): (usize, &PoolPlan)| {
         let offered = pool.type_index.and_then(|owner| rates().nth(owner));
-        let offered = offered.unwrap_or_else(|| rates().sum()) * tandem.station(index).visits;
-        pool.queue.full_rate() / offered
+        let station = tandem.station(index);
+        speedup(station, pool.threads)
+            / station.work(offered.unwrap_or_else(|| rates().sum()) * station.visits)
     };
     plan.pools.iter().enumerate().map(room).fold(1e9, f64::min)
 }

@@ -11,7 +11,7 @@ use rand::rngs::SmallRng;
 pub use super::parts::Measured;
 use super::parts::{Servers, Tally, Times, service_time};
 use super::{Delay, Effort, Estimate, WARM_UP, afford};
-use crate::model::{ModelError, Station, Tandem};
+use crate::model::{ModelError, Station, Tandem, TypeLoad};
 use crate::plan::models::pools::{route, stations};
 
 /// `None` stands where too few jobs came to measure.
@@ -26,21 +26,27 @@ struct Job {
     now: f64,
     born: f64,
     owner: usize,
+    readings: f64,
     /// False once it has passed a pool inside another job's batch.
     timed: bool,
 }
 
+/// `settings` gives each pool's threads and batch interval.
+///
 /// A type with an entry in `gaps` replays those, which have a mean of 1, at its arrival rate.
 pub fn run(
     tandem: &Tandem,
-    sizes: &[usize],
+    settings: &[(usize, f64)],
     gaps: &[Option<Vec<f64>>],
     effort: Effort,
 ) -> Result<TandemRun, ModelError> {
     let (types, stations) = (tandem.types(), stations(tandem));
     let most_visits = stations.iter().map(|station| station.visits).fold(1.0, f64::max);
-    let rate = types.iter().map(|load| load.arrival_rate).sum::<f64>().max(1e-12) * most_visits;
+    let rate =
+        types.iter().map(|load| load.arrival_rate / message_readings(load)).sum::<f64>().max(1e-12)
+            * most_visits;
     let slowest = stations.iter().map(|station| 1.0 / station.service_rate).fold(0.0, f64::max);
+    let slowest = settings.iter().map(|(_, interval)| *interval).fold(slowest, f64::max);
     let seconds = (effort.jobs_a_run() / rate).max(50.0 * slowest);
     afford(seconds * rate)?;
     let window = seconds * WARM_UP..seconds * (1.0 + WARM_UP);
@@ -48,7 +54,7 @@ pub fn run(
     let runs = effort.runs(|rng| {
         let mut pools = vec![None; stations.len()];
         let mut pass = |pool: usize, jobs: &mut Vec<Job>, rng: &mut SmallRng| {
-            pools[pool] = serve(jobs, &stations[pool], sizes[pool], &window, rng);
+            pools[pool] = serve(jobs, &stations[pool], settings[pool], &window, rng);
         };
         let mut merged = Vec::new();
         for owner in 0..types.len() {
@@ -76,6 +82,10 @@ pub fn run(
     })
 }
 
+fn message_readings(load: &TypeLoad) -> f64 {
+    load.handlers.batching.map_or(1.0, |batching| batching.message_readings)
+}
+
 fn arrivals(
     tandem: &Tandem,
     owner: usize,
@@ -86,13 +96,14 @@ fn arrivals(
     let load = &tandem.types()[owner];
     let times = Times::new(load.handlers.arrival_variability);
     let mut place = trace.map_or(0, |gaps| rng.random_range(0..gaps.len()));
+    let (readings, rate) = (message_readings(load), load.arrival_rate / message_readings(load));
     // A random start keeps clockwork types from arriving in step.
-    let (mut jobs, mut now) = (Vec::new(), rng.random::<f64>() / load.arrival_rate);
-    while now < end && load.arrival_rate > 0.0 {
-        jobs.push(Job { now, born: now, owner, timed: true });
+    let (mut jobs, mut now) = (Vec::new(), rng.random::<f64>() / rate);
+    while now < end && rate > 0.0 {
+        jobs.push(Job { now, born: now, owner, readings, timed: true });
         place += 1;
         let gap = trace.map_or_else(|| times.draw(rng), |gaps| gaps[place % gaps.len()]);
-        now += gap / load.arrival_rate;
+        now += gap / rate;
     }
     jobs
 }
@@ -101,7 +112,7 @@ fn arrivals(
 fn serve(
     jobs: &mut Vec<Job>,
     station: &Station,
-    threads: usize,
+    (threads, interval): (usize, f64),
     window: &Range<f64>,
     rng: &mut SmallRng,
 ) -> Option<Measured<f64>> {
@@ -110,8 +121,26 @@ fn serve(
     let (mut servers, mut tally) =
         (Servers::new(threads, station.queue), Tally::new(window.clone()));
     jobs.sort_by(|a, b| a.now.total_cmp(&b.now));
+    if let Some(batching) = station.batching {
+        let (mut rest, mut closed) = (&mut jobs[..], f64::NEG_INFINITY);
+        while !rest.is_empty() {
+            let (count, readings);
+            (count, readings, closed) =
+                next_batch(rest, station.visits, batching.max_readings, closed + interval);
+            let service = mean * times.draw(rng) * (1.0 + batching.per_reading * (readings - 1.0));
+            let wait = servers.admit(closed, service);
+            tally.count(closed, service, wait);
+            let batch = rest.split_off_mut(..count).unwrap_or_default();
+            batch.iter_mut().for_each(|job| {
+                job.now = wait.map_or(f64::INFINITY, |wait| closed + wait + service)
+            });
+        }
+        jobs.retain(|job| job.now.is_finite());
+        return tally.finish(1, threads);
+    }
     jobs.retain_mut(|job| {
-        let visits = station.visits as usize + usize::from(rng.random_bool(station.visits.fract()));
+        let visits = station.visits * job.readings;
+        let visits = visits as usize + usize::from(rng.random_bool(visits.fract()));
         let mut spent = Some(0.0);
         for _ in 0..visits {
             let service = mean * times.draw(rng);
@@ -123,4 +152,16 @@ fn serve(
         spent.inspect(|spent| job.now += spent).is_some()
     });
     tally.finish(1, threads)
+}
+
+/// The jobs and readings of the batch that starts `jobs`, and when it closes: full, or once `due`.
+fn next_batch(jobs: &[Job], visits: f64, most: f64, due: f64) -> (usize, f64, f64) {
+    let (due, mut count, mut readings) = (due.max(jobs[0].now), 0, 0.0);
+    for job in jobs.iter().take_while(|job| job.now <= due) {
+        (count, readings) = (count + 1, readings + job.readings * visits);
+        if readings >= most {
+            return (count, readings, job.now);
+        }
+    }
+    (count, readings, due)
 }

@@ -14,6 +14,8 @@ use crate::plan::{Options, Report};
 #[derive(Debug, Clone, Serialize)]
 pub struct Answer {
     pub goal: &'static str,
+    /// Of every load here: readings a second where some pool takes batches.
+    pub unit: &'static str,
     pub arrival_rate: f64,
     pub threads: usize,
     pub budget: Option<usize>,
@@ -76,6 +78,7 @@ pub struct Pool {
     pub model: &'static str,
     pub arrival_rate: f64,
     pub service_rate: f64,
+    pub batches: Option<Batches>,
     pub utilization: f64,
     pub overflow: f64,
     pub throughput: f64,
@@ -86,6 +89,12 @@ pub struct Pool {
     pub broken: Option<Constraint>,
     pub amdahl: Option<Amdahl>,
     pub simulated: Option<Measured>,
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Batches {
+    pub interval: f64,
+    pub mean_readings: f64,
 }
 
 /// What a pool with serial work serves, in multiples of one thread's rate.
@@ -128,7 +137,8 @@ impl Answer {
         let (limits, scale) = (input.limits, capacity.unwrap_or(1.0));
         let tandem = input.tandem.scaled(scale)?;
         let arrival_rate: f64 = tandem.types().iter().map(|load| load.arrival_rate).sum();
-        let simulate = |effort| simulation::run(&tandem, &plan.sizes(), &input.gaps, effort);
+        let simulate =
+            |effort| simulation::run(&tandem, &pools::settings(&plan), &input.gaps, effort);
         let simulated = options.simulation().map(simulate).transpose()?;
 
         let mut pools = pools(&tandem, &plan, &limits);
@@ -169,6 +179,7 @@ impl Answer {
                 Question::Throughput { .. } => "throughput",
                 Question::Evaluate { .. } => "evaluate",
             },
+            unit: text::unit(&tandem),
             arrival_rate,
             threads: plan.threads(),
             budget: limits.budget,
@@ -205,16 +216,19 @@ fn pools(tandem: &Tandem, plan: &Plan, limits: &Constraints) -> Vec<Pool> {
         model: if pools::is_exact(pool) { "exact" } else { "diffusion" },
         arrival_rate: pool.arrival_rate,
         service_rate: station.service_rate,
+        batches: station
+            .batching
+            .map(|_| Batches { interval: pool.batch_interval, mean_readings: pool.batch_readings }),
         utilization: pool.solution.utilization,
         overflow: pool.solution.overflow,
         throughput: pool.solution.throughput,
         waiting: pool.solution.waiting,
         mean_wait: pool.solution.mean_wait,
         response: Delay::through(&[pool.solution], 0.0),
-        smallest_queue: pools::smallest_queue(pool, limits),
+        smallest_queue: pools::smallest_queue(tandem, pool, limits),
         broken: pool.broken,
         amdahl: (station.serial_share > 1e-12).then(|| Amdahl {
-            speedup: pool.queue.full_rate() / station.service_rate,
+            speedup: pools::speedup(&station, pool.threads),
             bound: 1.0 / station.serial_share,
         }),
         simulated: None,

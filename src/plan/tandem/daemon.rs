@@ -5,14 +5,30 @@ use anyhow::Context;
 use super::{Input, place};
 use crate::admin::client::AdminAccess;
 use crate::plan::models::pools;
-use crate::plan::table::Quantity;
 use crate::tune::{PoolReport, Report};
 
-/// What the pools take of a daemon's cores.
+/// A limit on a daemon's load that no plan of its pools can lift.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Cores {
-    pub busy: f64,
-    pub available: f64,
+pub(super) struct Ceiling {
+    /// As a multiple of the measured load.
+    pub multiple: f64,
+    /// What to say of a plan that reaches it.
+    pub note: &'static str,
+}
+
+impl Ceiling {
+    fn of(report: &Report) -> Option<Self> {
+        Some(match report.capacity_at_least {
+            true => Self {
+                multiple: report.capacity?,
+                note: "The load is too light to tell what larger batches cost. The daemon carries at least",
+            },
+            false => Self {
+                multiple: report.host_capacity?,
+                note: "The host gives way first: its cores, the edge and the disk carry",
+            },
+        })
+    }
 }
 
 impl Input {
@@ -30,13 +46,8 @@ impl Input {
             report.pools.iter().find(here).map(|pool| pool.threads)
         };
         let sizes = (0..stations.len()).map(size).collect();
-        let on_cpu = |PoolReport { measured, .. }: &PoolReport| {
-            Some(measured.arrival_rate * measured.cpu_share / measured.service_rate?)
-        };
-        let busy = report.pools.iter().filter_map(on_cpu).sum();
-
         let mut input = Self::new(tandem, limits);
-        (input.sizes, input.cores) = (sizes, Some(Cores { busy, available: report.cores }));
+        (input.sizes, input.ceiling) = (sizes, Ceiling::of(report));
         // The pools of a type that has had no load are not planned, but they hold their threads.
         let planned = |name: &String| input.tandem.types().iter().any(|load| load.name == *name);
         let idle = report.pools.iter().filter(|pool| !pool.type_name.as_ref().is_none_or(planned));
@@ -46,15 +57,6 @@ impl Input {
             input
                 .notes
                 .push(format!("Types with no load are left out, with their {held} threads."));
-        }
-        let visits = stations[input.tandem.types().len() + 1..].iter().map(|pool| pool.visits);
-        if let Some(fewest) = visits.filter(|visits| (1e-9..0.8).contains(visits)).reduce(f64::min)
-        {
-            input.notes.push(format!(
-                "Batches are held at their measured size, up to {} jobs. They grow with the load, \
-                 so a larger load may need fewer completion threads than this.",
-                (1.0 / fewest).number()
-            ));
         }
         Ok(input)
     }

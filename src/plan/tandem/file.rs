@@ -7,8 +7,8 @@ use serde::Deserialize;
 
 use super::Input;
 use crate::config::file::{ConfigError, Source};
-use crate::config::{PoolConfig, units};
-use crate::model::{Constraints, MAX_THREADS, Stage, Station, Tandem, TypeLoad};
+use crate::config::{self, PoolConfig, units};
+use crate::model::{Batching, Constraints, MAX_THREADS, Stage, Station, Tandem, TypeLoad};
 use crate::plan::file::{self, Named};
 use crate::tune::{Goal, Settings};
 
@@ -66,6 +66,35 @@ struct Pool {
     serial_share: f64,
     #[serde(default = "file::one")]
     visits: f64,
+    batch: Option<Batch>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Batch {
+    per_reading: f64,
+    max_readings: Option<u32>,
+    #[serde(default = "file::one")]
+    message_readings: f64,
+    #[serde(default, deserialize_with = "units::optional_duration")]
+    min_interval: Option<Duration>,
+    #[serde(default, deserialize_with = "units::optional_duration")]
+    max_delay: Option<Duration>,
+}
+
+impl Batch {
+    fn batching(&self, stage: Stage) -> Batching {
+        let most = self.max_readings.unwrap_or(config::Batch::default().max_readings);
+        let usual = Batching::new(most.into(), self.per_reading);
+        // The first two stages take whatever has gathered, and wait for no more.
+        let least = if stage == Stage::Completion { usual.min_interval } else { Duration::ZERO };
+        Batching {
+            message_readings: self.message_readings,
+            min_interval: self.min_interval.unwrap_or(least),
+            max_interval: self.max_delay.unwrap_or(usual.max_interval),
+            ..usual
+        }
+    }
 }
 
 /// Traces are looked for from `folder`. `cores` stands in for `tuning.cores`.
@@ -164,6 +193,7 @@ impl Pool {
             arrival_variability: self.arrival_variability.unwrap_or(arrival_variability),
             service_variability: self.service_variability,
             serial_share: self.serial_share,
+            batching: self.batch.as_ref().map(|batch| batch.batching(stage)),
             ..Station::new(self.service_rate, queue)
         })
     }

@@ -31,7 +31,7 @@ pub struct Input {
     gaps: Vec<Option<Vec<f64>>>,
     /// For each type, the gateways that make up its arrival rate.
     gateways: Vec<Option<u32>>,
-    cores: Option<daemon::Cores>,
+    ceiling: Option<daemon::Ceiling>,
     /// What the reader should know of how the figures came about.
     notes: Vec<String>,
 }
@@ -63,16 +63,14 @@ impl Input {
             sizes: None,
             gaps: Vec::new(),
             gateways: Vec::new(),
-            cores: None,
+            ceiling: None,
             notes: Vec::new(),
         }
     }
 
     pub fn answer(mut self, question: Question, options: &Options) -> anyhow::Result<Answer> {
         self.tandem = self.tandem.scaled(options.scale)?;
-        let most = self.cores.map_or(f64::INFINITY, |cores| {
-            cores.available * self.limits.max_utilization / (cores.busy * options.scale)
-        });
+        let most = self.ceiling.map_or(f64::INFINITY, |ceiling| ceiling.multiple / options.scale);
         let (plan, capacity) = match &question {
             Question::Consolidation => {
                 self.check_budget()?;
@@ -89,11 +87,13 @@ impl Input {
             }
         };
         let scale = capacity.unwrap_or(1.0);
-        if let Some(cores) = self.cores.filter(|_| scale >= most) {
+        if let Some(ceiling) = self.ceiling.filter(|_| scale >= most) {
+            let load: f64 = self.tandem.types().iter().map(|load| load.arrival_rate).sum();
             self.notes.push(format!(
-                "The cores give way first: the pools would keep {} busy, and the daemon has {}.",
-                (cores.busy * options.scale * scale).number(),
-                cores.available.number()
+                "{} {} {}.",
+                ceiling.note,
+                (load * most).number(),
+                text::unit(&self.tandem)
             ));
         }
         Answer::new(self, question, plan, capacity, options)

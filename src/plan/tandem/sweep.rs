@@ -10,11 +10,11 @@ use crate::plan::simulation::tandem::Measured;
 use crate::plan::table::time_unit;
 
 const LOADS: usize = 120;
-const LOAD_AXIS: &str = "load of all types (jobs/s)";
+const LOAD_AXIS: &str = "load of all types";
 
 pub(in crate::plan) struct Sweep<'a> {
     answer: &'a Answer,
-    axis: &'static str,
+    axis: String,
     points: Vec<(f64, Vec<PoolPlan>)>,
     /// Where the answer itself, and so its simulation, lies on the axis.
     chosen: f64,
@@ -47,7 +47,12 @@ impl<'a> Sweep<'a> {
                 return Self::numbered(answer, "iteration", rounds);
             }
         };
-        Self { answer, axis: LOAD_AXIS, points, chosen: *arrival_rate }
+        Self {
+            answer,
+            axis: format!("{LOAD_AXIS} ({})", answer.unit),
+            points,
+            chosen: *arrival_rate,
+        }
     }
 
     /// Plans of the same pools, numbered from 1. There must be at least one.
@@ -58,24 +63,30 @@ impl<'a> Sweep<'a> {
 
     fn numbered(answer: &'a Answer, axis: &'static str, pools: Vec<Vec<PoolPlan>>) -> Self {
         let chosen = pools.len() as f64;
-        Self { answer, axis, points: (1..).map(f64::from).zip(pools).collect(), chosen }
+        Self {
+            answer,
+            axis: axis.into(),
+            points: (1..).map(f64::from).zip(pools).collect(),
+            chosen,
+        }
     }
 
     pub fn threads(&self) -> Panel {
         // Sizes are often equal, and lines would hide each other.
-        let few = self.axis != LOAD_AXIS && self.points.len() * self.answer.pools.len() <= 120;
+        let few =
+            !self.axis.starts_with(LOAD_AXIS) && self.points.len() * self.answer.pools.len() <= 120;
         let shape = if few { Series::bars } else { Series::step };
         let series = self.curves(|pool| pool.threads as f64).map(|(name, at)| shape(name, at));
-        Panel::new("Pool sizes", self.axis, "threads").with_all(series)
+        Panel::new("Pool sizes", &self.axis, "threads").with_all(series)
     }
 
     pub fn throughput(&self) -> Panel {
-        let panel = Panel::new("Throughput", self.axis, "throughput (jobs/s)");
+        let panel = Panel::new("Throughput", &self.axis, "throughput (jobs/s)");
         self.fill(panel, 1.0, |pool| pool.solution.throughput, |run| run.throughput)
     }
 
     pub fn utilization(&self) -> Panel {
-        let panel = Panel::new("Utilization", self.axis, "utilization (%)");
+        let panel = Panel::new("Utilization", &self.axis, "utilization (%)");
         self.fill(panel, 0.01, |pool| pool.solution.utilization, |run| run.utilization)
             .limit("limit", self.answer.max_utilization * 100.0)
     }
@@ -83,13 +94,13 @@ impl<'a> Sweep<'a> {
     pub fn overflow(&self) -> Panel {
         let floor = (self.answer.max_overflow / 1e4).max(1e-30);
         let title = format!("Overflow (drawn at {floor:.0e} when smaller)");
-        let panel = Panel::new(title, self.axis, "share of jobs").log_y_from(floor);
+        let panel = Panel::new(title, &self.axis, "share of jobs").log_y_from(floor);
         self.fill(panel, 1.0, |pool| pool.solution.overflow, |run| run.overflow)
             .limit("limit", self.answer.max_overflow)
     }
 
     pub fn waiting(&self) -> Panel {
-        let panel = Panel::new("Queue length", self.axis, "mean waiting (jobs)");
+        let panel = Panel::new("Queue length", &self.axis, "mean waiting (jobs)");
         let long = self.largest(|pool| pool.solution.waiting) > 100.0;
         let panel = if long { panel.log_y_from(0.01) } else { panel };
         self.fill(panel, 1.0, |pool| pool.solution.waiting, |run| run.waiting)
@@ -105,7 +116,10 @@ impl<'a> Sweep<'a> {
         let tandem = self.tandem();
         let lines = tandem.types().iter().enumerate().map(|(index, load)| {
             let total = |pools: &[PoolPlan]| {
-                let stages = pools::route(tandem, index).map(|at| pools[at].solution.mean_response);
+                let stages = pools::route(tandem, index).map(|at| {
+                    let (longest, share) = pools::batch_wait(&pools[at]);
+                    pools[at].solution.mean_response + longest * share / 2.0
+                });
                 (stages.iter().sum::<f64>() + load.batch_delay.as_secs_f64()) / unit
             };
             let points = self.points.iter().map(|(x, pools)| (*x, total(pools)));
@@ -124,7 +138,7 @@ impl<'a> Sweep<'a> {
         let usual = self.answer.types.iter().map(|of| of.end_to_end.mean).fold(0.0, f64::max);
         let quickest = -self.largest(|pool| -pool.solution.mean_response);
         let (unit, name) = time_unit(usual);
-        let panel = Panel::new(title, self.axis, format!("mean time ({name})"));
+        let panel = Panel::new(title, &self.axis, format!("mean time ({name})"));
         let wide = self.largest(|pool| pool.solution.mean_response) > 50.0 * quickest;
         (if wide { panel.log_y() } else { panel }, unit)
     }

@@ -29,24 +29,30 @@ pub(super) fn answer(answer: &Answer) -> String {
     ])
 }
 
+pub(super) fn unit(tandem: &Tandem) -> &'static str {
+    let batches = pools::stations(tandem).iter().any(|station| station.batching.is_some());
+    if batches { "readings/s" } else { "jobs/s" }
+}
+
 pub(super) fn headline(answer: &Answer) -> String {
-    let (threads, rate) = (counted(answer.threads, "thread"), answer.arrival_rate.number());
+    let threads = counted(answer.threads, "thread");
+    let rate = format!("{} {}", answer.arrival_rate.number(), answer.unit);
     let verdict = if answer.meets_constraints { "within" } else { "outside" };
     match &answer.capacity {
         Some(capacity) => format!(
-            "Throughput: {rate} jobs/s on {threads}, {} times the given load",
+            "Throughput: {rate} on {threads}, {} times the given load",
             capacity.scale.number()
         ),
         None if answer.question == Question::Consolidation && answer.meets_constraints => {
-            format!("Consolidation: {threads} for {rate} jobs/s")
+            format!("Consolidation: {threads} for {rate}")
         }
-        None => format!("{threads} at {rate} jobs/s: {verdict} the limits"),
+        None => format!("{threads} at {rate}: {verdict} the limits"),
     }
 }
 
 fn capacity(answer: &Answer) -> String {
     optional(answer.capacity.as_ref(), |capacity| {
-        let mut table = Table::new(["capacity", "jobs/s", "gateways"]);
+        let mut table = Table::new(["capacity", answer.unit, "gateways"]);
         for of in &capacity.types {
             let gateways = optional(of.gateways, |count| count.to_string());
             table.row(&of.r#type, [of.jobs_per_second.number(), gateways]);
@@ -56,8 +62,9 @@ fn capacity(answer: &Answer) -> String {
 }
 
 fn loads(answer: &Answer) -> String {
-    let headings = ["pool", "threads", "jobs/s", "utilization", "overflow", "waiting", "queue"];
-    let mut table = Table::new(headings.into_iter().chain(["smallest queue", "model"]));
+    let headings = ["pool", "threads", answer.unit, "utilization", "overflow", "waiting", "queue"];
+    let mut table =
+        Table::new(headings.into_iter().chain(["smallest queue", "model", "batch", "every"]));
     let mixed = answer.pools.iter().any(|pool| pool.model != "exact");
     for (index, pool) in answer.pools.iter().enumerate() {
         let cells = [
@@ -69,6 +76,10 @@ fn loads(answer: &Answer) -> String {
             pool.queue.to_string(),
             pool.smallest_queue.map_or("none".into(), |places| places.to_string()),
             optional(mixed.then_some(pool.model), String::from),
+            optional(pool.batches, |batches| batches.mean_readings.number()),
+            optional(pool.batches.filter(|batches| batches.interval > 0.0), |batches| {
+                batches.interval.time()
+            }),
         ];
         table.row(label(&answer.tandem, index), cells);
         if let Some(run) = pool.simulated {
@@ -102,7 +113,7 @@ fn findings(answer: &Answer) -> Vec<String> {
         let pool = label(&answer.tandem, pool);
         lines.push(format!("Bottleneck: {pool}, which passes its {limit} limit {when}."));
         let most = bottleneck.saturation_jobs_per_second.number();
-        lines.push(format!("These sizes saturate at {most} jobs/s."));
+        lines.push(format!("These sizes saturate at {most} {}.", answer.unit));
     }
     for (index, pool) in answer.pools.iter().enumerate() {
         lines.extend(pool.amdahl.map(|amdahl| {
@@ -120,7 +131,8 @@ fn findings(answer: &Answer) -> Vec<String> {
 }
 
 fn steps(answer: &Answer) -> String {
-    let mut table = Table::new(["steps", "at jobs/s", "threads", "because of"]);
+    let at = format!("at {}", answer.unit);
+    let mut table = Table::new(["steps", &at, "threads", "because of"]);
     let hidden = MOST_STEPS / 2..answer.steps.len().saturating_sub(MOST_STEPS / 2);
     for (index, step) in answer.steps.iter().enumerate() {
         if !hidden.contains(&index) {
@@ -142,7 +154,11 @@ pub(super) fn problems(tandem: &Tandem, plan: &Plan, limits: &Constraints) -> Ve
     let pools = plan.pools.iter().zip(pools::stations(tandem)).enumerate();
     let broken = pools.filter_map(|(index, (pool, station))| {
         let fault = fault(tandem, pool, limits)?;
-        Some(format!("{} {fault}{}.", key(tandem, index), obstacle(pool, &station, limits)))
+        Some(format!(
+            "{} {fault}{}.",
+            key(tandem, index),
+            obstacle(pool, &station, limits, unit(tandem))
+        ))
     });
     budget.into_iter().chain(broken).collect()
 }
@@ -151,9 +167,10 @@ fn fault(tandem: &Tandem, pool: &PoolPlan, limits: &Constraints) -> Option<Strin
     let solution = &pool.solution;
     Some(match pool.broken? {
         _ if solution.utilization >= 1.0 => format!(
-            "is overloaded: it gets {} jobs/s and can serve {}",
+            "is overloaded: it gets {} {} and can serve {}",
             pool.arrival_rate.number(),
-            pool.queue.full_rate().number()
+            unit(tandem),
+            (pool.queue.full_rate() * pool.batch_readings).number()
         ),
         Constraint::Utilization => {
             format!("is {} busy, over max_utilization", solution.utilization.percent())
@@ -161,11 +178,13 @@ fn fault(tandem: &Tandem, pool: &PoolPlan, limits: &Constraints) -> Option<Strin
         Constraint::Overflow => format!(
             "overflows on {} of its jobs, over max_overflow{}",
             solution.overflow.percent(),
-            optional(pools::smallest_queue(pool, limits), |n| format!("; a queue of {n} would do"))
+            optional(pools::smallest_queue(tandem, pool, limits), |n| format!(
+                "; a queue of {n} would do"
+            ))
         ),
         Constraint::Latency => {
             let load = &tandem.types()[pool.type_index?];
-            let batching = load.batch_delay.as_secs_f64();
+            let batching = load.batch_delay.as_secs_f64() + pools::batch_wait(pool).0;
             let alone = Queue { arrival_rate: 0.0, ..pool.queue }.solve().response_quantile(0.99);
             format!(
                 "misses the latency_target of {}: its 99th percentile is {}, and {} with no waiting",
@@ -178,10 +197,10 @@ fn fault(tandem: &Tandem, pool: &PoolPlan, limits: &Constraints) -> Option<Strin
 }
 
 /// Why the pool cannot simply grow.
-fn obstacle(pool: &PoolPlan, station: &Station, limits: &Constraints) -> String {
-    let most = station.service_rate / station.serial_share;
+fn obstacle(pool: &PoolPlan, station: &Station, limits: &Constraints, unit: &str) -> String {
+    let most = 1.0 / (station.work(1.0) * station.serial_share);
     if pool.arrival_rate >= most * limits.max_utilization {
-        format!("; its serial_share holds any number of threads below {} jobs/s", most.number())
+        format!("; its serial_share holds any number of threads below {} {unit}", most.number())
     } else if pool.threads >= station.max_threads {
         format!("; it is held to {}", counted(pool.threads, "thread"))
     } else {
