@@ -173,9 +173,9 @@ fn search_sees_a_slow_sink_behind_quick_acknowledgements() {
 #[test]
 fn the_demo_shows_the_pools_grow_and_leaves_nothing_behind() {
     let (temporary, plot) = (tempfile::tempdir().unwrap(), tempfile::NamedTempFile::new().unwrap());
-    let mut demo = loadgen("demo --duration 5s --plot", &[plot.path().to_str().unwrap()]);
+    let mut demo = loadgen("demo --duration 18s --plot", &[plot.path().to_str().unwrap()]);
     let shown = output(demo.env("TMPDIR", temporary.path()));
-    assert!(shown.contains("Night again") && shown.contains("######"), "{shown}");
+    assert!(shown.contains("Night again") && shown.contains("####"), "{shown}");
     assert!(fs::read_to_string(&plot).unwrap().contains("Completion pools"));
     assert_eq!(fs::read_dir(&temporary).unwrap().count(), 0);
     let dashboard = shown.split("http://").nth(1).unwrap().split('/').next().unwrap();

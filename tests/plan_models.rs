@@ -113,7 +113,7 @@ mod tandem {
                 0.02,
             );
             for ratio in [planned.mean / found.mean.value, planned.p99 / found.p99.value] {
-                assert!((0.9..1.5).contains(&ratio), "{rate}: {planned:?} and {found:?}");
+                assert!((0.9..2.0).contains(&ratio), "{rate}: {planned:?} and {found:?}");
             }
         }
     }

@@ -40,8 +40,6 @@ enum Workload {
     Scale,
     /// Tuned against fixed sizes, into SQLite
     SweepSqlite,
-    /// Tuned against fixed sizes, into PostgreSQL
-    SweepPostgres,
     /// Tuning on against off
     Overhead,
     /// One type's latency while another's sink is down
@@ -119,7 +117,6 @@ fn main() -> anyhow::Result<()> {
             Workload::Idle => footprint::idle(&args, &mut targets),
             Workload::Scale => footprint::scale(&args, &mut targets),
             Workload::SweepSqlite => tuning::sweep_sqlite(&args, &mut targets),
-            Workload::SweepPostgres => tuning::sweep_postgres(&args, &mut targets),
             Workload::Overhead => tuning::overhead(&args, &mut targets),
             Workload::Isolation => hardship::isolation(&args, &mut targets),
             Workload::Backlog => hardship::backlog(&args, &mut targets),

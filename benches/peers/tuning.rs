@@ -3,7 +3,6 @@
 use anyhow::Context;
 
 use crate::Args;
-use crate::common::servers::{Server, program};
 use crate::measure::measure;
 use crate::servers::tandemd;
 use crate::table::{self, Bound, Targets, figure, median, spread};
@@ -11,59 +10,33 @@ use crate::table::{self, Bound, Targets, figure, median, spread};
 /// Threads of the handler, demux and completion pools.
 type Sizes = [usize; 3];
 
-/// The rest of a configuration file. `sink` is an inline table.
-fn config(goal: &str, sizes: Option<Sizes>, sink: &str) -> String {
+/// The rest of a configuration file.
+fn config(goal: &str, sizes: Option<Sizes>) -> String {
     let [handlers, demux, completion] =
         sizes.map_or_else(Default::default, |sizes| sizes.map(|size| format!("threads = {size}")));
     format!(
         "[tuning]\ngoal = \"{goal}\"\n[demux]\n{demux}\n[types.default]\n\
-         handlers = {{ {handlers} }}\ncompletion = {{ {completion} }}\nsink = {sink}\n"
+         handlers = {{ {handlers} }}\ncompletion = {{ {completion} }}\n"
     )
-}
-
-pub fn sweep_sqlite(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
-    let grid = [[1, 1, 1], [2, 1, 1], [4, 1, 1], [2, 2, 1]];
-    sweep("SQLite", &grid, &|| "{ kind = \"sqlite\" }".into(), args, targets)
-}
-
-pub fn sweep_postgres(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
-    if program("initdb").is_none() {
-        println!("\nPostgreSQL is not installed, and was not measured.");
-        return Ok(());
-    }
-    // Its own user may not reach the benchmark's folder.
-    let postgres = Server::postgres(tempfile::tempdir()?, "", |_| {});
-    let empty_sink = || {
-        postgres.sql("DROP TABLE IF EXISTS readings");
-        postgres.sql("CHECKPOINT");
-        format!("{{ kind = 'postgres', url = '{}' }}", postgres.postgres_url())
-    };
-    let grid = [[1, 1, 1], [1, 1, 2], [1, 1, 4], [2, 1, 4], [1, 1, 8]];
-    sweep("PostgreSQL", &grid, &empty_sink, args, targets)
 }
 
 /// Every run stores the same number of readings, draining included. The best of the sweep is then
 /// measured afresh, since the best of several noisy runs is partly luck.
-fn sweep(
-    name: &str,
-    grid: &[Sizes],
-    empty_sink: &dyn Fn() -> String,
-    args: &Args,
-    targets: &mut Targets,
-) -> anyhow::Result<()> {
+pub fn sweep_sqlite(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
+    let grid = [[1, 1, 1], [2, 1, 1], [4, 1, 1], [2, 2, 1]];
     let store = |sizes: Option<Sizes>, requests: f64| {
         let goal = if sizes.is_some() { "off" } else { "consolidation" };
-        let server = tandemd(&config(goal, sizes, &empty_sink()), &args.folder)?;
+        let server = tandemd(&config(goal, sizes), &args.folder)?;
         let options =
             format!("--connections 8 --closed-loop 1 --batch 1000 --count {}", requests.ceil());
         let rate = measure(&server, "http", &options)?.stored.context("nothing was stored")?;
-        eprintln!("{name}, sizes {sizes:?}: {rate:.0}/s");
+        eprintln!("sizes {sizes:?}: {rate:.0}/s");
         anyhow::Ok(rate)
     };
     let requests_a_second = store(None, 200.0)? / 1000.0;
     let label = |[handlers, demux, completion]: Sizes| format!("{handlers}, {demux}, {completion}");
     let (mut rows, mut best) = (Vec::new(), (grid[0], 0.0));
-    for &sizes in grid {
+    for sizes in grid {
         let rate = store(Some(sizes), requests_a_second * args.time(0.5))?;
         rows.push(vec![format!("{}, one short run", label(sizes)), spread(&[rate])]);
         if rate > best.1 {
@@ -78,15 +51,10 @@ fn sweep(
     }
     rows.push(vec![format!("{}, the best, again", label(best.0)), spread(&fixed)]);
     rows.push(vec!["tuned, from a cold start".into(), spread(&tuned)]);
-    let title = format!("Tuned against fixed sizes, 1,000 lines a request into {name}");
-    table::print(&title, &["Handler, demux and completion threads", "Stored/s"], &rows);
+    let title = "Tuned against fixed sizes, 1,000 lines a request into SQLite";
+    table::print(title, &["Handler, demux and completion threads", "Stored/s"], &rows);
     let share = Some(median(tuned) / median(fixed) * 100.0);
-    targets.add(
-        &format!("Tuned, of the best fixed sizes, into {name}"),
-        share,
-        Bound::AtLeast(95.0),
-        "%",
-    );
+    targets.add("Tuned, of the best fixed sizes, into SQLite", share, Bound::AtLeast(95.0), "%");
     Ok(())
 }
 
@@ -96,7 +64,7 @@ pub fn overhead(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
     let mut sides = [("consolidation", Vec::new(), Vec::new()), ("off", Vec::new(), Vec::new())];
     for _ in 0..args.runs {
         for (goal, cpu, tuner) in &mut sides {
-            let server = tandemd(&config(goal, Some([1; 3]), "{}"), &args.folder)?;
+            let server = tandemd(&config(goal, Some([1; 3])), &args.folder)?;
             let before = server.process.thread_seconds("tuner");
             let run = measure(&server, "mqtt", &options)?;
             cpu.push(run.cpu_micros);

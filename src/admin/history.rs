@@ -34,7 +34,9 @@ impl History {
         let times = |pool: &PoolReport| {
             let measured =
                 pool.measured.mean_response.filter(|_| pool.measured.arrival_rate > 0.0)?;
-            Some((measured, pool.predicted?.mean_response))
+            // An overloaded pool has no steady state, and its figure would dwarf the chart.
+            let steady = pool.predicted.filter(|predicted| predicted.utilization < 0.95);
+            Some((measured, steady.map_or(f64::NAN, |predicted| predicted.mean_response)))
         };
         let sum = |a: (f64, f64), b: (f64, f64)| (a.0 + b.0, a.1 + b.1);
         let own = of(Stage::Handler)
@@ -56,7 +58,7 @@ impl History {
             threads: [Stage::Handler, Stage::Demux, Stage::Completion]
                 .map(|stage| of(stage).map(|pool| pool.threads).sum()),
             measured,
-            predicted,
+            predicted: predicted.filter(|time| time.is_finite()),
         });
     }
 }

@@ -67,11 +67,15 @@ impl Pipeline {
         type_index.map_or(&self.unmatched, |index| &self.types[index].admission)
     }
 
+    pub fn demux(&self) -> PoolHandle {
+        self.demux.handle()
+    }
+
     /// Gives an agent every pool, in the order of `specs` and of a plan, and the journals' threads.
     pub fn enrol(&self, mut agent: AgentBuilder, specs: Vec<PoolSpec>) -> AgentBuilder {
         let most = |path: &TypePath| path.config().batch.max_readings;
-        let handlers = self.types.iter().map(|path| (path.admission.pool.handle(), most(path)));
-        let demux = (self.demux.handle(), self.types.iter().map(most).min().unwrap_or(1));
+        let handlers = self.types.iter().map(|path| (path.handlers(), most(path)));
+        let demux = (self.demux(), self.types.iter().map(most).min().unwrap_or(1));
         let mut specs = specs.into_iter();
         for ((pool, most), spec) in handlers.chain([demux]).zip(&mut specs) {
             agent = agent.batching_pool(spec, pool, move |sample| sample.max_readings = most, drop);
@@ -144,6 +148,10 @@ impl TypePath {
 
     pub fn journal(&self) -> &Journal {
         &self.dispatcher.journal
+    }
+
+    pub fn handlers(&self) -> PoolHandle {
+        self.admission.pool.handle()
     }
 
     pub fn completion(&self) -> PoolHandle {

@@ -11,12 +11,14 @@ use super::{PoolSpec, Reason, Sample, jitter};
 use crate::model::{Batching, Constraints, MAX_THREADS, Stage, search};
 use std::time::Duration;
 
-/// A pool grows once the load less some standard errors outgrows it, and shrinks only to what the
-/// load plus some more needs.
-const GROW_ERRORS: f64 = 1.0;
+/// A pool grows for the estimated load, and shrinks only to what that plus some standard errors needs.
 const SHRINK_ERRORS: f64 = 2.0;
+/// An estimate is marked down by as much as its standard error passes this share.
+const TRUSTED_ERROR: f64 = 0.1;
 /// No batch is held for longer than this many seconds to spare a thread, unless that is usual.
 const LONGEST_INTERVAL: f64 = 5.0;
+/// Any sink stands this many requests at once.
+const HARMLESS: usize = 4;
 /// A backlog that would last longer than this many intervals calls for threads.
 const DRAIN: f64 = 10.0;
 /// The next burst may be worse than any seen, so a replay stretches service times by this to choose
@@ -420,10 +422,8 @@ impl Governor {
             load.scaled(factor.powf(share), factor.powf(1.0 - share)).size(model, &targets)
         };
         let few = load.arrival_rate * 600.0 < 20.0 && load.batching.is_none() && load.work() < 0.1;
-        let mut need = if few { 1 } else { load.size(model, &targets) };
-        if need > size && size_for(load, (1.0 + GROW_ERRORS * error).recip()) <= size {
-            need = size;
-        }
+        let mut need =
+            if few { 1 } else { size_for(load, (1.0 + error - TRUSTED_ERROR).max(1.0).recip()) };
         let mut keep = match need < size && !few {
             true => size_for(costly, 1.0 + SHRINK_ERRORS * error.min(0.3)),
             false => need,
@@ -446,7 +446,8 @@ impl Governor {
             && 2 * waiting >= load.places
             && waiting as f64 * load.service_time > slow
         {
-            raise(size + waiting.min(size.max(4)), Reason::Overflow);
+            let at_its_rate = (estimator.last.arrival_rate() * load.service_time) as usize;
+            raise(size + waiting.min(size.max(4).max(at_its_rate)), Reason::Overflow);
         }
         if estimator.is_behind() {
             let to_drain = |intervals: f64| {
@@ -467,8 +468,8 @@ impl Governor {
         let stride = match load.batching.is_some()
             && load.work() > context.limits.max_utilization * size as f64
         {
-            true if self.hysteresis.has_just_grown(context.tick()) => size,
-            true => 2 * size,
+            true if self.sink_limit.has_judged(size) => (2 * size).max(HARMLESS),
+            true => size.max(HARMLESS),
             false => warranted,
         };
         (need.min(stride), keep, cause)

@@ -55,7 +55,7 @@ impl Hysteresis {
         if (now - *since).round() < patience { size } else { size.min(*most) }
     }
 
-    pub fn has_just_grown(&self, now: f64) -> bool {
+    fn has_just_grown(&self, now: f64) -> bool {
         self.grew_at.is_some_and(|at| (now - at).round() == 0.0)
     }
 

@@ -62,7 +62,7 @@ pub struct Sample {
     pub gaps: Vec<f32>,
     /// The service times of the jobs that finished.
     pub service: Moments,
-    /// How many of those began before the last resize.
+    /// How many of those began before the last resize. The controller goes by `busy` instead.
     pub straddlers: u64,
     /// Some of the service times, chosen without regard to their length.
     pub service_times: Vec<f32>,

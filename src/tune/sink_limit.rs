@@ -15,7 +15,7 @@ const DRIFT: f64 = 0.05;
 /// An experiment lasts until its step is this many standard errors, or for this many intervals.
 const TRIAL: f64 = 5.0;
 /// A probe tries this many times the threads.
-const PROBE: f64 = 1.4;
+const PROBE: f64 = 1.33;
 /// The doubt that fades in an interval.
 const FADE: f64 = 0.15;
 
@@ -28,6 +28,8 @@ pub(super) struct SinkLimit {
     here: Trial,
     before: Option<Trial>,
     unsettled: Tally,
+    /// The time of a job of one reading, as last estimated at the size of `here`.
+    estimate: Option<f64>,
 }
 
 #[derive(Debug, Clone, Copy, Default)]
@@ -51,14 +53,23 @@ impl SinkLimit {
     pub fn longest_service(&self, estimator: &Estimator) -> f64 {
         let before = self.before.unwrap_or(self.here);
         let (time, variance) = before.time(estimator);
-        let grown = before.threads < estimator.threads && before.seen.jobs() > 0.0;
-        if grown { time * variance.sqrt().exp() } else { f64::INFINITY }
+        let measured = (before.seen.jobs() > 0.0).then(|| time * variance.sqrt().exp());
+        let grown = before.threads < estimator.threads;
+        measured.or(self.estimate).filter(|_| grown).unwrap_or(f64::INFINITY)
+    }
+
+    /// Whether this size has shown what it bought, and can be compared with the next.
+    pub fn has_judged(&self, threads: usize) -> bool {
+        self.before.is_none() && self.here.threads == threads && self.here.seen.jobs() > 0.0
     }
 
     /// A pool that is busier than `full` gives its sink as many jobs as it has threads.
     pub fn observe(&mut self, estimator: &Estimator, interval: f64, full: f64) {
         let (last, threads) = (estimator.last, estimator.threads);
         self.belief.iter_mut().for_each(|belief| belief.fade(FADE * last.seconds / interval));
+        if self.here.threads == threads {
+            self.estimate = estimator.load(1.0, estimator.per_reading).map(|one| one.service_time);
+        }
         let stale = estimator.service_changed || self.here.seen.seconds > 2.0 * TRIAL * interval;
         if stale && self.before.is_none() && self.here.threads == threads {
             self.here.seen = Tally::default();
@@ -94,11 +105,12 @@ impl SinkLimit {
             ((threads as f64 / PROBE) as usize, (threads as f64 * PROBE).ceil() as usize);
         self.limit = match (self.limit, experiment) {
             (Some(limit), _) if threads < limit && !saturated(here) => None,
+            // Trying fewer comes first, so that noise cannot walk the pool upward.
+            (Some(_), _) if low <= fewer && saturated(here) => Some(low.max(threads / 2)),
             (limit, _) if likely >= more => limit.filter(|_| saturated(here)).map(|_| more),
             (limit, None) => limit,
             // One experiment may have met a change in the sink by chance, so a second follows.
             (None, Some(small)) => Some(low.max(small).min(fewer).max(1)),
-            _ if low <= fewer => Some(low.max(threads / 2)),
             _ => Some(likely),
         };
     }

@@ -14,6 +14,11 @@ const HELD = {
 
 const remark = (tone, words) => words && element("p", `quiet toned ${tone}`, words);
 
+// A batch interval holds a pool at its limit on purpose, so only more than that is a warning.
+function busiest(pool, tuning) {
+  return pool.batches?.interval ? (1 + tuning.max_utilization) / 2 : tuning.max_utilization;
+}
+
 function gauge(name, share, limit, words) {
   const level = element("div");
   level.style.width = percent(Math.min(share, 1));
@@ -64,7 +69,7 @@ export function tandem({ types, tuning }) {
     return node;
   };
   return [
-    ...tuning.pools.map((pool, index) => inRow(poolNode(pool, index === tuning.bottleneck, tuning.max_utilization), pool.type)),
+    ...tuning.pools.map((pool, index) => inRow(poolNode(pool, index === tuning.bottleneck, busiest(pool, tuning)), pool.type)),
     ...types.map((type) => inRow(sinkNode(type), type.name)),
   ];
 }

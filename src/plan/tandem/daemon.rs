@@ -18,13 +18,21 @@ pub(super) struct Ceiling {
 
 impl Ceiling {
     fn of(report: &Report) -> Option<Self> {
+        // All that a daemon of the first release tells of its host.
+        let by_cores = || {
+            let on_cpu = |PoolReport { measured, .. }: &PoolReport| {
+                Some(measured.arrival_rate * measured.cpu_share / measured.service_rate?)
+            };
+            let busy: f64 = report.pools.iter().filter_map(on_cpu).sum();
+            (busy > 0.0).then(|| report.max_utilization * report.cores / busy)
+        };
         Some(match report.capacity_at_least {
             true => Self {
                 multiple: report.capacity?,
                 note: "The load is too light to tell what larger batches cost. The daemon carries at least",
             },
             false => Self {
-                multiple: report.host_capacity?,
+                multiple: report.host_capacity.or_else(by_cores)?,
                 note: "The host gives way first: its cores, the edge and the disk carry",
             },
         })
