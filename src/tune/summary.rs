@@ -33,10 +33,15 @@ pub(super) fn report(
         );
         (capacity(&loaded, governors, context, host), host, name, loaded)
     };
-    let (likely, assured) = (solve(0.5), solve(CAUTION));
-    let at_least =
-        likely.0.zip(assured.0).is_some_and(|(likely, assured)| likely.0 > UNSURE * assured.0);
-    let (most, host, host_limit, mut loaded) = if at_least { assured } else { likely };
+    let mut all =
+        governors.iter().map(|pool| &pool.estimator).chain(fixed.iter().map(|of| &of.estimator));
+    let is_unsure = all.any(|of| of.cost.per_reading(CAUTION) > of.per_reading);
+    let likely = solve(0.5);
+    let assured = is_unsure.then(|| solve(CAUTION)).filter(|assured| {
+        likely.0.zip(assured.0).is_some_and(|(likely, assured)| likely.0 > UNSURE * assured.0)
+    });
+    let at_least = assured.is_some();
+    let (most, host, host_limit, mut loaded) = assured.unwrap_or(likely);
     for pool in &loaded {
         let report = &mut pools[pool.index];
         let down = governors[pool.index].estimator.is_down();
