@@ -25,7 +25,7 @@ pub struct Running {
     pub edge: Edge,
     pub agent: Agent,
     pub orphans: Vec<Orphan>,
-    /// A connection of its own, so that a reader never holds up a journal's thread.
+    /// A connection of its own, so that a scrape never waits for a write.
     pub letters: DeadLetters,
     pub started: Instant,
     pub stopping: AtomicBool,
@@ -95,6 +95,8 @@ impl Running {
             gauges
                 .damaged_bytes
                 .inc_by(status.damaged_bytes.saturating_sub(gauges.damaged_bytes.get()));
+            let missing = path.journal().missing_segments();
+            gauges.missing_segments.inc_by(missing.saturating_sub(gauges.missing_segments.get()));
         }
         if let Ok((count, bytes)) = self.letters.totals() {
             metrics.letters.set(count);

@@ -5,8 +5,17 @@ use std::process::ExitCode;
 
 use super::ConfigFile;
 
-pub(super) fn run(file: &ConfigFile) -> anyhow::Result<ExitCode> {
-    let config = file.load()?;
+#[derive(Debug, clap::Args)]
+pub(super) struct Args {
+    #[command(flatten)]
+    config: ConfigFile,
+    /// Also try every sink, source and bridge, creating and storing nothing
+    #[arg(long)]
+    connect: bool,
+}
+
+pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let config = args.config.load()?;
     crate::daemon::check_files(&config)?;
     let mut out = std::io::stdout().lock();
     for (protocol, listener) in config.listen.all() {
@@ -29,6 +38,16 @@ pub(super) fn run(file: &ConfigFile) -> anyhow::Result<ExitCode> {
             )?;
         }
     }
+    let mut failures = 0;
+    for (what, outcome) in
+        args.connect.then(|| crate::daemon::try_peers(&config)).into_iter().flatten()
+    {
+        failures += usize::from(outcome.is_err());
+        let text = outcome.unwrap_or_else(|error| format!("FAILED: {error:#}"));
+        // A server's own words may be in it.
+        writeln!(out, "{what}: {}", text.replace(char::is_control, " "))?;
+    }
+    anyhow::ensure!(failures == 0, "{failures} of the sinks, sources and bridges failed");
     writeln!(out, "ok")?;
     Ok(ExitCode::SUCCESS)
 }

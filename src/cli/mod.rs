@@ -45,9 +45,9 @@ enum Command {
     Serve(ConfigFile),
     /// Check a configuration, and the secrets and certificates that it names
     #[command(
-        after_help = "Exits with 0, or with 78 and the file, line, key and remedy.\n\nExample:\n  tandemd check --config tandemd.toml"
+        after_help = "Exits with 0, or with 78 and the file, line, key and remedy. With --connect, it exits with 1 if a sink, source or bridge fails.\n\nExample:\n  tandemd check --config tandemd.toml --connect"
     )]
-    Check(ConfigFile),
+    Check(check::Args),
     /// Print the readings stored in SQLite, whether or not the daemon is running
     Export(export::Args),
     /// Show what a payload would become
@@ -86,7 +86,7 @@ pub fn main() -> ExitCode {
         Command::Serve(file) => {
             crate::daemon::serve(file.config.as_deref()).map(|()| ExitCode::SUCCESS)
         }
-        Command::Check(file) => check::run(&file),
+        Command::Check(args) => check::run(&args),
         Command::Export(args) => export::run(&args),
         Command::Decode(args) => decode::run(args),
         Command::DeadLetters(args) => dead_letters::run(args),

@@ -34,13 +34,27 @@ impl SinkKind {
         match self {
             Self::Sqlite => &["path", "retention"],
             Self::Postgres => &["url", "table", "timeout", "ca_file"],
-            Self::Http => {
-                &["url", "format", "headers", "gzip", "multiline_strings", "timeout", "ca_file"]
-            }
+            Self::Http => &[
+                "url",
+                "format",
+                "headers",
+                "gzip",
+                "multiline_strings",
+                "accept_html",
+                "timeout",
+                "ca_file",
+            ],
             Self::File => &["path", "format", "max_size", "max_files"],
-            Self::Nats => {
-                &["url", "stream", "subject", "replicas", "credentials_file", "timeout", "ca_file"]
-            }
+            Self::Nats => &[
+                "url",
+                "stream",
+                "subject",
+                "replicas",
+                "allow_discard",
+                "credentials_file",
+                "timeout",
+                "ca_file",
+            ],
             Self::Discard => &[],
         }
     }
@@ -70,11 +84,13 @@ pub struct SinkConfig {
     pub headers: BTreeMap<String, Secret>,
     pub gzip: bool,
     pub multiline_strings: bool,
+    pub accept_html: bool,
     pub max_size: Option<Size>,
     pub max_files: Option<usize>,
     pub stream: Option<String>,
     pub subject: Option<String>,
     pub replicas: Option<usize>,
+    pub allow_discard: bool,
     pub credentials_file: Option<PathBuf>,
     #[serde(deserialize_with = "units::optional_duration")]
     pub timeout: Option<Duration>,

@@ -1,4 +1,4 @@
-//! Opens every secret and certificate that a configuration names.
+//! Opens every secret and certificate that a configuration names, and tries its servers.
 
 use crate::config::Config;
 use crate::config::file::ConfigError;
@@ -21,4 +21,33 @@ pub fn check_files(config: &Config) -> Result<(), ConfigError> {
         NatsSource::new(of).map_err(|cause| config.error(&["types", &of.name, "source"], cause))?;
     }
     Ok(())
+}
+
+/// Tries every sink, source and bridge at once. Returns what was found of each, by its name.
+pub fn try_peers(config: &Config) -> Vec<(String, anyhow::Result<String>)> {
+    type Trial<'a> = Box<dyn FnOnce() -> anyhow::Result<String> + Send + 'a>;
+    fn run(check: impl Future<Output = anyhow::Result<String>>) -> anyhow::Result<String> {
+        tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(check)
+    }
+    let mut trials: Vec<(String, Trial<'_>)> = Vec::new();
+    for of in config.types.iter() {
+        let sink = move || Ok(sink::configure(config, of)?.check()?);
+        trials.push((format!("sink   {}", of.name), Box::new(sink)));
+        if let Ok(Some(source)) = NatsSource::new(of) {
+            trials.push((format!("source {}", of.name), Box::new(move || run(source.check()))));
+        }
+    }
+    for (name, bridge) in &config.bridges {
+        let bridge = move || run(Bridge::new(name, bridge).map_err(anyhow::Error::msg)?.check());
+        trials.push((format!("bridge {name}"), Box::new(bridge)));
+    }
+    std::thread::scope(|scope| {
+        let running: Vec<_> =
+            trials.into_iter().map(|(what, trial)| (what, scope.spawn(trial))).collect();
+        let panicked = |_| Err(anyhow::anyhow!("the check panicked; this is a bug in tandemd"));
+        running
+            .into_iter()
+            .map(|(what, trial)| (what, trial.join().unwrap_or_else(panicked)))
+            .collect()
+    })
 }

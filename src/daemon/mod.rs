@@ -14,7 +14,7 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
-pub use check::check_files;
+pub use check::{check_files, try_peers};
 pub use data_dir::is_in_use;
 
 use crate::admin::{self, Admin, Running};

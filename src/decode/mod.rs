@@ -1,5 +1,6 @@
 //! Payloads to readings. Nothing here does I/O or reads a clock.
 
+mod gzip;
 mod json;
 mod json_parser;
 mod line;
@@ -10,9 +11,9 @@ mod senml;
 mod value;
 
 use std::borrow::Cow;
-use std::io::Read;
 use std::sync::Arc;
 
+pub use gzip::{NotInflated, inflate};
 pub use options::{Limits, Options};
 pub use output::{Rejection, Report};
 
@@ -47,16 +48,19 @@ impl Decoder {
 
     /// Appends the payload's good readings to `block`, and reports on the rest.
     pub fn decode(&mut self, payload: Payload<'_>, block: &mut Block) -> Report {
-        let options = &*self.options;
-        let inflated;
-        let mut bytes = payload.bytes;
-        if payload.framing.gzip {
-            inflated = match inflate(bytes, options.limits.inflated_bytes) {
-                Ok(inflated) => inflated,
-                Err(report) => return *report,
-            };
-            bytes = &inflated;
+        if payload.framing.oversize {
+            let cause = "the message is over limits.message_size, and its payload was not kept";
+            Report::rejected(cause.into(), &[])
+        } else if payload.framing.gzip {
+            let most = self.options.limits.inflated_bytes;
+            gzip::decode(payload.bytes, most, |bytes| self.decode_plain(payload, bytes, block))
+        } else {
+            self.decode_plain(payload, payload.bytes, block)
         }
+    }
+
+    fn decode_plain(&mut self, payload: Payload<'_>, bytes: &[u8], block: &mut Block) -> Report {
+        let options = &*self.options;
         let format = match options.format {
             Format::Auto if payload.framing.influx => Format::Line,
             // A CBOR array, which no UTF-8 text starts with.
@@ -114,19 +118,4 @@ fn mask_invalid(bytes: &[u8]) -> String {
         text.extend(chunk.invalid().iter().map(|_| '?'));
     }
     text
-}
-
-fn inflate(bytes: &[u8], limit: usize) -> Result<Vec<u8>, Box<Report>> {
-    let mut inflated = Vec::new();
-    let mut reader = flate2::bufread::MultiGzDecoder::new(bytes).take(limit as u64 + 1);
-    let (cause, too_large) = match reader.read_to_end(&mut inflated) {
-        Ok(length) if length <= limit => return Ok(inflated),
-        Ok(_) => (format!("the body inflates past {limit} bytes (limits.inflated_size)"), true),
-        Err(error) => (format!("the body is not valid gzip: {error}"), false),
-    };
-    let mut report = Report::rejected(cause, bytes);
-    if let Some(rejection) = &mut report.rejection {
-        (rejection.too_large, rejection.gzip) = (too_large, true);
-    }
-    Err(Box::new(report))
 }

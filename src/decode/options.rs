@@ -1,5 +1,7 @@
 //! How a type reads its payloads.
 
+use std::time::Duration;
+
 use jiff::tz::TimeZone;
 
 use crate::config::{self, Format, Type};
@@ -18,6 +20,8 @@ pub struct Options {
     pub time_zone: Option<TimeZone>,
     /// The code page of text that is not Unicode.
     pub encoding: Option<&'static encoding_rs::Encoding>,
+    /// The sink deletes what is older than this.
+    pub retention: Option<Duration>,
     pub limits: Limits,
 }
 
@@ -36,6 +40,7 @@ impl Options {
             time_unit: of.time_unit,
             time_zone: of.time_zone.clone(),
             encoding: of.encoding,
+            retention: of.sink.retention,
             limits: limits.into(),
         }
     }

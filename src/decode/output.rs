@@ -162,6 +162,11 @@ impl<'a> Output<'a> {
         if self.draft.field_count() == 0 {
             return Err("no fields: every value is missing, null, nan or inf".into());
         }
+        if let Some(kept) = self.options.retention
+            && time < self.payload.arrival.saturating_sub(kept.as_nanos() as i64)
+        {
+            return Err(too_old(time));
+        }
         for (key, value) in self.payload.tags {
             self.tag(key, value);
         }
@@ -241,6 +246,9 @@ impl<'a> Output<'a> {
     pub fn finish(mut self, whole: &[u8]) -> Report {
         if let Some(cause) = self.fatal.take() {
             self.roll_back(self.start);
+            // It may have grown to many times the payload, which is about to be copied.
+            self.block.bytes.shrink_to(1 << 20);
+            self.report = Report::default();
             return Report::rejected(cause, whole);
         }
         self.report.readings = self.block.count - self.start.1;
@@ -252,4 +260,14 @@ impl<'a> Output<'a> {
         }
         self.report
     }
+}
+
+/// It begins with InfluxDB's words, which its clients know not to retry.
+#[cold]
+fn too_old(time: Nanos) -> String {
+    let time = jiff::Timestamp::from_nanosecond(time.into()).unwrap_or_default();
+    format!(
+        "points beyond retention policy: {time} is older than the sink's `retention`; if the time \
+         is not in nanoseconds, give its unit as `precision` in the URL or as the type's `time_unit`"
+    )
 }

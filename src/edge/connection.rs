@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadBuf};
 
-use super::budget::{Claim, Use};
+use super::budget::{Account, ReadClaim};
 use super::deadline::Deadline;
 use super::intake::{Intake, Ticket, Verdict};
 
@@ -72,12 +72,15 @@ pub(super) enum End<S> {
 pub(super) struct Window<R> {
     pending: VecDeque<(Option<Ticket>, u32, R)>,
     bytes: usize,
+    /// The type of the latest message.
+    account: Option<Account>,
 }
 
 impl<R> Window<R> {
     #[inline]
     pub fn push(&mut self, ticket: Ticket, bytes: usize, reply: R) {
         self.bytes += bytes;
+        self.account = Some(ticket.account());
         self.pending.push_back((Some(ticket), bytes as u32, reply));
     }
 
@@ -101,7 +104,7 @@ pub(super) struct Connection {
     pub deadline: Deadline,
     /// The start of a frame that is still arriving.
     partial: Vec<u8>,
-    claim: Claim,
+    claim: ReadClaim,
     pub out: Vec<u8>,
     unflushed: bool,
     /// Whether the client has ever had two messages unanswered.
@@ -119,7 +122,7 @@ impl Connection {
             stream,
             deadline: Deadline::new(limits.idle_timeout, limits.slow_timeout),
             partial: Vec::new(),
-            claim: budget.claim(Use::Partial),
+            claim: budget.for_reader(),
             out: Vec::new(),
             unflushed: false,
             pipelines: false,
@@ -130,7 +133,7 @@ impl Connection {
 
     /// Runs until there is a reason to end, and every message read by then has been answered.
     pub async fn run<P: Peer>(&mut self, peer: &mut P) -> End<P::Stop> {
-        let mut window = Window { pending: VecDeque::new(), bytes: 0 };
+        let mut window = Window { pending: VecDeque::new(), bytes: 0, account: self.claim.account };
         // An earlier peer may have left whole frames behind.
         let mut end = self.deliver(peer, &[], false, &mut window).err();
         std::future::poll_fn(|context| {
@@ -162,8 +165,7 @@ impl Connection {
                 }
                 ready!(self.deadline.poll_passed(context));
                 // A connection that is not being read may not have been silent.
-                let is_unread = !self.deadline.in_message() && self.intake.shared.budget.is_spent();
-                if window.pending.is_empty() && !is_unread {
+                if window.pending.is_empty() && !self.claim.is_waiting() {
                     end = Some(if self.deadline.in_message() { End::Slow } else { End::Idle });
                 } else {
                     self.deadline.excuse();
@@ -208,10 +210,14 @@ impl Connection {
         window: &mut Window<P::Reply>,
         context: &mut Context<'_>,
     ) -> Poll<Result<(), End<P::Stop>>> {
-        ready!(self.claim.poll_room(context));
+        let was_waiting = self.claim.is_waiting();
+        let room = ready!(self.claim.poll_room(context));
+        if was_waiting {
+            self.deadline.excuse();
+        }
         let intake = Rc::clone(&self.intake);
         let mut scratch = intake.scratch.borrow_mut();
-        let mut buffer = ReadBuf::new(&mut scratch);
+        let mut buffer = ReadBuf::new(&mut scratch[..room]);
         let (began, before) = (Instant::now(), window.pending.len());
         ready!(Pin::new(&mut self.stream).poll_read(context, &mut buffer))
             .map_err(|_| End::Gone)?;
@@ -255,9 +261,12 @@ impl Connection {
                 self.partial = rest.to_vec();
             }
         }
-        self.claim.set(self.partial.len());
+        self.claim.account = window.account;
         if self.partial.len() < total {
+            self.claim.restart(self.partial.len());
             self.deadline.rest();
+        } else if self.claim.grow(total).is_err() {
+            return Err(End::Slow);
         }
         if !self.partial.is_empty() {
             self.deadline.progress(fresh.len());

@@ -7,14 +7,13 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
-use super::Shared;
-use super::budget::{Claim, Use};
+use super::budget::{Account, JobClaim};
+use super::{Linger, Shared};
 use crate::pipeline::{Capacity, Job, JobResult, Message, Messages, Refusal, Rejected};
 use crate::pool::Stopwatch;
 use crate::reading::{Envelope, Framing, Nanos, Via, time};
@@ -51,17 +50,14 @@ pub(super) struct Intake {
 
 /// One job, from its first message until the last sender has been answered.
 struct Receipt {
-    shared: Arc<Shared>,
-    open: RefCell<Option<(Messages, Claim)>>,
+    _linger: Linger,
+    open: RefCell<Option<(Messages, JobClaim)>>,
     held: Cell<bool>,
+    account: Account,
     outcome: OnceCell<JobResult>,
+    /// Whether its rejected messages have reached the dead letters.
+    kept: OnceCell<bool>,
     wakers: RefCell<Vec<Waker>>,
-}
-
-impl Drop for Receipt {
-    fn drop(&mut self) {
-        self.shared.unanswered.fetch_sub(1, SeqCst);
-    }
 }
 
 impl Intake {
@@ -114,7 +110,7 @@ impl Intake {
         let slot = type_index.map_or(0, |index| index + 1) * PATIENCES + patience as usize;
         let most =
             type_index.map_or(u32::MAX, |index| self.shared.config.types[index].batch.max_readings);
-        let fits = |(messages, _): &(Messages, Claim)| {
+        let fits = |(messages, _): &(Messages, JobClaim)| {
             messages.count() < most as usize
                 && messages.bytes() + message.payload.len() <= MOST_JOB_BYTES
                 // A topic is kept once here, and then in each reading.
@@ -131,9 +127,7 @@ impl Intake {
         if let Some((messages, claim)) = &mut *receipt.open.borrow_mut() {
             index = messages.count() as u32;
             messages.push(message);
-            if messages.bytes() > claim.bytes() {
-                claim.set(messages.bytes() + claim.bytes().min(16 << 10));
-            }
+            claim.cover(messages.bytes());
         }
         Ticket { receipt, index, watched: false }
     }
@@ -145,15 +139,18 @@ impl Intake {
         patience: Patience,
     ) -> Rc<Receipt> {
         let (current, capacity) = &mut self.slots.borrow_mut()[slot];
-        self.shared.unanswered.fetch_add(1, SeqCst);
+        let largest = self.shared.config.limits.message_size.bytes();
+        let is_overrun = self.shared.budget.is_overrun(type_index, largest);
         let receipt = Rc::new(Receipt {
-            shared: Arc::clone(&self.shared),
+            _linger: self.shared.linger(),
             open: RefCell::new(Some((
                 Messages::like(std::mem::take(capacity)),
-                self.shared.budget.claim(Use::Jobs),
+                self.shared.budget.for_job(type_index),
             ))),
             held: Cell::new(false),
+            account: type_index,
             outcome: OnceCell::new(),
+            kept: OnceCell::new(),
             wakers: RefCell::default(),
         });
         *current = Rc::downgrade(&receipt);
@@ -162,12 +159,23 @@ impl Intake {
             let Some((messages, claim)) = job.open.take() else { return };
             intake.slots.borrow_mut()[slot].1 = messages.capacity();
             let count = messages.count() as u64;
-            let outcome = intake.send(messages, type_index, patience, &job.held).await;
+            let mut outcome =
+                intake.send(messages, type_index, patience, &job.held, is_overrun).await;
             if let (Err(_), Some(index)) = (&outcome, type_index) {
                 intake.shared.pipeline.types()[index].metrics().refused.inc_by(count);
             }
             drop(claim);
+            let news = outcome.as_mut().ok().and_then(|stored| stored.kept.take());
             job.outcome.get_or_init(|| outcome);
+            let kept = match news {
+                Some(news) => {
+                    // The good messages do not wait for the dead letters.
+                    job.wakers.borrow().iter().for_each(Waker::wake_by_ref);
+                    news.await.is_ok()
+                }
+                None => true,
+            };
+            job.kept.get_or_init(|| kept);
             job.wakers.take().into_iter().for_each(Waker::wake);
         });
         receipt
@@ -179,17 +187,14 @@ impl Intake {
         type_index: Option<usize>,
         patience: Patience,
         held: &Cell<bool>,
+        is_overrun: bool,
     ) -> JobResult {
         let admission = self.shared.pipeline.admission(type_index);
+        if is_overrun {
+            return Err(admission.lack_of_room().map_or(Refusal::Busy, Refusal::NoRoom));
+        }
         let (reply, outcome) = oneshot::channel();
         if let Some(job) = admission.offer(Job { messages, reply }) {
-            // Waiting for a full journal must not crowd out other types. Webhooks get no retry.
-            let parts = if patience == Patience::Webhook { 2 } else { 4 };
-            if let Some(cause) =
-                admission.lack_of_room().filter(|_| self.shared.budget.jobs_fill(parts))
-            {
-                return Err(Refusal::NoRoom(cause));
-            }
             held.set(true);
             job.enter(self.longest_wait(patience)).await?;
             held.set(false);
@@ -216,6 +221,10 @@ pub(super) enum Verdict<'a> {
 }
 
 impl Ticket {
+    pub fn account(&self) -> Account {
+        self.receipt.account
+    }
+
     /// Whether the message still waits for room, so that its sender should be held back.
     pub fn is_held(&self) -> bool {
         self.receipt.held.get()
@@ -223,7 +232,7 @@ impl Ticket {
 
     #[inline]
     pub fn poll(&mut self, context: &Context<'_>) -> Poll<()> {
-        if self.receipt.outcome.get().is_some() {
+        if self.receipt.kept.get().is_some() || matches!(self.verdict(), Verdict::Stored) {
             return Poll::Ready(());
         }
         if !std::mem::replace(&mut self.watched, true) {
@@ -252,10 +261,10 @@ impl Ticket {
                 match stored.rejected.binary_search_by_key(&(self.index as usize), |one| one.index)
                 {
                     Err(_) => Verdict::Stored,
-                    Ok(at) => stored
-                        .unkept
-                        .as_ref()
-                        .map_or(Verdict::Rejected(&stored.rejected[at]), Verdict::Refused),
+                    Ok(at) if self.receipt.kept.get() == Some(&true) => {
+                        Verdict::Rejected(&stored.rejected[at])
+                    }
+                    Ok(_) => Verdict::Refused(&Refusal::Failed),
                 }
             }
         }

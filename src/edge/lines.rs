@@ -26,7 +26,7 @@ pub(super) async fn serve(stream: Stream, client: &Client) {
 /// Where a listener's lines go.
 pub(super) struct Route<'a> {
     intake: &'a Rc<Intake>,
-    type_index: Option<usize>,
+    pub type_index: Option<usize>,
     name: &'a str,
 }
 

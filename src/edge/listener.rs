@@ -148,7 +148,11 @@ impl Listener {
         // Boxed, or every connection's task would be the size of a handshake.
         match Box::pin(tokio::time::timeout(timeout, tls.accept(stream))).await {
             Ok(Ok(stream)) => return Some(Box::new(stream)),
-            Ok(Err(error)) => self.closed(Closure::Tls, from, &format!("TLS failed: {error}")),
+            Ok(Err(error)) => self.closed(
+                Closure::Tls,
+                from,
+                &format!("TLS failed: {}", crate::net::tls::explain(&error)),
+            ),
             Err(_) => self.closed(
                 Closure::Slow,
                 from,

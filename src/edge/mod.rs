@@ -26,7 +26,7 @@ use std::{io, thread};
 use parking_lot::RwLock;
 use socket2::Socket;
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{Semaphore, mpsc, watch};
+use tokio::sync::{Notify, Semaphore, mpsc, watch};
 use tokio::task::spawn_local;
 
 pub use listener::Listener;
@@ -72,12 +72,27 @@ struct Shared {
     keys: Arc<Keys>,
     budget: Arc<Budget>,
     sessions: mqtt::Sessions,
-    /// Jobs whose senders have not all been answered.
-    unanswered: AtomicUsize,
+    /// What a shutdown waits for, such as jobs whose senders have not all been answered.
+    lingering: AtomicUsize,
     closing: AtomicBool,
+    closed: Notify,
+}
+
+/// Holds a shutdown back until it is dropped.
+struct Linger(Arc<Shared>);
+
+impl Drop for Linger {
+    fn drop(&mut self) {
+        self.0.lingering.fetch_sub(1, SeqCst);
+    }
 }
 
 impl Shared {
+    fn linger(self: &Arc<Self>) -> Linger {
+        self.lingering.fetch_add(1, SeqCst);
+        Linger(Arc::clone(self))
+    }
+
     fn is_closing(&self) -> bool {
         self.closing.load(Relaxed)
     }
@@ -112,9 +127,10 @@ impl Edge {
         let shared = Arc::new(Shared {
             pipeline,
             keys,
-            budget: Budget::new(config.limits.bytes_in_flight.bytes()),
+            budget: Budget::new(config.limits.bytes_in_flight.bytes(), config.types.len()),
             sessions: mqtt::Sessions::new(config.limits.connections),
-            unanswered: AtomicUsize::new(0),
+            lingering: AtomicUsize::new(0),
+            closed: Notify::new(),
             closing: AtomicBool::new(false),
             config: Arc::clone(&config),
         });
@@ -157,9 +173,9 @@ impl Edge {
         for (name, bridge) in &config.bridges {
             let bridge = Bridge::new(name, bridge)
                 .map_err(|cause| config.error(&["bridges", name], cause))?;
-            let up = metrics.source_up("bridge", name);
+            let (state, up) = (bridge.load(&config)?, metrics.source_up("bridge", name));
             self.spawn(format!("bridge-{name}"), async move |intake| {
-                bridge.run(&intake, &up).await
+                bridge.run(&intake, state, &up).await
             })?;
         }
         for (index, of) in config.types.iter().enumerate() {
@@ -203,10 +219,11 @@ impl Edge {
     /// Stops taking data, and waits until what was taken has been answered.
     pub fn quiesce(&self, deadline: Instant) {
         self.shared.closing.store(true, SeqCst);
+        self.shared.closed.notify_waiters();
         self.closing.send_replace(true);
         loop {
             // The last answers are written just after the count falls.
-            let answered = self.shared.unanswered.load(SeqCst) == 0;
+            let answered = self.shared.lingering.load(SeqCst) == 0;
             thread::sleep(Duration::from_millis(5));
             if answered || Instant::now() >= deadline {
                 return;

@@ -7,8 +7,9 @@ use std::cell::Cell;
 use std::rc::Rc;
 use std::time::Duration;
 
-use anyhow::Context;
-use async_nats::jetstream::consumer::{AckPolicy, PullConsumer, pull};
+use anyhow::{Context, bail};
+use async_nats::jetstream::consumer::{self, AckPolicy, PullConsumer, pull};
+use async_nats::jetstream::context::ConsumerInfoErrorKind;
 use async_nats::jetstream::{self, AckKind};
 use futures_util::StreamExt;
 use prometheus::IntGauge;
@@ -85,7 +86,50 @@ impl NatsSource {
             ..pull::Config::default()
         };
         let stream = context.get_stream(&self.stream.name).await?;
-        Ok((stream.get_or_create_consumer(&self.consumer, config).await?, context))
+        let consumer = stream.get_or_create_consumer(&self.consumer, config).await?;
+        self.judge(&consumer.cached_info().config)?;
+        Ok((consumer, context))
+    }
+
+    /// Tries the server, and creates nothing.
+    pub async fn check(&self) -> anyhow::Result<String> {
+        let context = jetstream::new(self.stream.connect(TIMEOUT).await?);
+        if self.stream.config(&context).await?.is_none() {
+            return Ok(format!("the stream {} is awaited from a sink", self.stream.name));
+        }
+        match context.get_stream(&self.stream.name).await?.consumer_info(&self.consumer).await {
+            Ok(found) => self
+                .judge(&found.config)
+                .map(|()| format!("the consumer {} is fit for use", self.consumer)),
+            Err(error) if error.kind() == ConsumerInfoErrorKind::NotFound => {
+                Ok(format!("the consumer {} will be created", self.consumer))
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    /// A consumer that exists keeps its own settings, whatever is asked for.
+    fn judge(&self, found: &consumer::Config) -> anyhow::Result<()> {
+        let filters = found.filter_subjects.iter().chain([&found.filter_subject]);
+        let filters: Vec<_> =
+            filters.filter(|filter| !filter.is_empty()).map(String::as_str).collect();
+        let subject = &self.stream.subject;
+        let fault =
+            if !filters.is_empty() && !filters.iter().any(|filter| nats::covers(filter, subject)) {
+                format!("takes {}, and not {subject}", filters.join(", "))
+            } else if found.ack_policy != AckPolicy::Explicit {
+                "does not wait for each message's acknowledgement".into()
+            } else if found.max_deliver > 0 {
+                format!("gives a message up after {} deliveries", found.max_deliver)
+            } else {
+                return Ok(());
+            };
+        bail!(
+            "the consumer {0} exists and {fault}; set `consumer` to a new name, or run \
+             `nats consumer edit {1} {0}`",
+            self.consumer,
+            self.stream.name
+        )
     }
 
     /// Returns `Ok` only at shutdown.
@@ -100,6 +144,7 @@ impl NatsSource {
         let (client, address) = (context.client(), context.client().new_inbox());
         let mut inbox = client.subscribe(address.clone()).await?;
         let path = &intake.shared.pipeline.types()[type_index];
+        let ack_wait = self.ack_wait.min(consumer.cached_info().config.ack_wait);
         // The mean readings a message, by which room is turned into a number of messages.
         let mut typical = path.config().batch.max_readings as usize;
         while !intake.shared.is_closing() {
@@ -145,7 +190,7 @@ impl NatsSource {
                 );
                 in_hand.readings.set(in_hand.readings.get() + readings);
                 let (in_hand, delivered, ack_wait) =
-                    (Rc::clone(in_hand), path.delivered(), self.ack_wait);
+                    (Rc::clone(in_hand), path.delivered(), ack_wait);
                 tokio::task::spawn_local(async move {
                     acknowledge(message.split().1, ticket, delivered, ack_wait).await;
                     in_hand.readings.set(in_hand.readings.get() - readings);

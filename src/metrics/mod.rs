@@ -34,6 +34,7 @@ pub struct Metrics {
     sink_errors: IntCounterVec,
     journal_errors: IntCounterVec,
     damaged_bytes: IntCounterVec,
+    missing_segments: IntCounterVec,
     type_gauges: [IntGaugeVec; 5],
     sync_seconds: HistogramVec,
     delivery_seconds: HistogramVec,
@@ -135,6 +136,11 @@ impl Metrics {
                 "Journal bytes found unreadable.",
                 &["type"],
             )?,
+            missing_segments: counters(
+                "journal_missing_segments_total",
+                "Journal segments found deleted or cut short, with readings still to deliver.",
+                &["type"],
+            )?,
             type_gauges: [
                 gauges(
                     "backlog_readings",
@@ -182,7 +188,7 @@ impl Metrics {
             )?,
             sources: gauges(
                 "source_up",
-                "1 while a bridge or NATS source is connected.",
+                "1 while a bridge or NATS source is connected, with all that it asked for.",
                 &["kind", "name"],
             )?,
             registry: registry.clone(),
@@ -208,6 +214,7 @@ impl Metrics {
             notes: Note::ALL.map(|note| with(&self.notes, note.describe().0)),
             journal_errors: self.journal_errors.with_label_values(&[name]),
             damaged_bytes: self.damaged_bytes.with_label_values(&[name]),
+            missing_segments: self.missing_segments.with_label_values(&[name]),
             sync_seconds: self.sync_seconds.with_label_values(&[name]),
             delivery_seconds: self.delivery_seconds.with_label_values(&[name]),
             backlog,
@@ -246,6 +253,7 @@ pub struct TypeMetrics {
     pub sink_refusals: IntCounter,
     pub journal_errors: IntCounter,
     pub damaged_bytes: IntCounter,
+    pub missing_segments: IntCounter,
     pub sync_seconds: Histogram,
     pub delivery_seconds: Histogram,
     notes: [IntCounter; Note::ALL.len()],

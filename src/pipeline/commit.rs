@@ -11,6 +11,7 @@ use super::admission::Room;
 use super::demux::Event;
 use super::dispatcher::Dispatcher;
 use super::duplicates::{Fingerprint, Window};
+use super::letters::Parcel;
 use super::{JobResult, Refusal, Rejected, Stored, TypeState};
 use crate::pool::Pool;
 use crate::reading::{Block, Identity};
@@ -170,22 +171,20 @@ impl Committer {
         metrics.duplicates.inc_by(copies.into());
         metrics.acknowledged.inc_by(readings.into());
 
-        let letters = group.iter().flat_map(|append| &append.letters);
-        let unkept = self.state.keep(letters.collect()).err().map(|_| Refusal::Failed);
         let end = self.dispatcher.committed(records);
 
         let mut event = Event::new(&self.dispatcher);
         for (append, (records, readings)) in group.drain(..).zip(counts) {
-            if unkept.is_none() {
-                metrics.rejected.inc_by(append.rejected.len() as u64);
-                metrics.dead_lettered.inc_by(append.rejected.iter().map(|one| one.parts).sum());
-            }
+            let kept = (!append.letters.is_empty()).then(|| {
+                let (parts, (kept, news)) =
+                    (append.rejected.iter().map(|one| one.parts).sum(), oneshot::channel());
+                let of = Arc::clone(&self.state);
+                self.state.letters.post(Parcel { of, letters: append.letters, parts, kept });
+                news
+            });
             event.records += records;
             event.readings += readings;
-            event.replies.push((
-                append.reply,
-                Stored { end, rejected: append.rejected, unkept: unkept.clone() },
-            ));
+            event.replies.push((append.reply, Stored { end, rejected: append.rejected, kept }));
             if self.state.config.batch.is_off() {
                 self.post(std::mem::replace(&mut event, Event::new(&self.dispatcher)));
             }

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::batch::Batch;
 use super::dispatcher::Dispatcher;
+use super::isolation::{self, Answer, Blamed, Stopping, Trials};
 use super::{Message, TypeState};
 use crate::net::backoff::Backoff;
 use crate::pool::JobContext;
@@ -13,10 +14,12 @@ use crate::reading::time;
 use crate::reading::{Envelope, Via};
 use crate::sink::{Run, Sink, SinkError, Writer};
 use crate::store::dead_letters::Letter;
+use crate::store::journal::Record;
 
 /// Short, so that delivery is back at full rate soon after the sink is.
 const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
+/// What one thread of the pool keeps between its jobs.
 pub(super) struct Completion {
     pub state: Arc<TypeState>,
     pub dispatcher: Arc<Dispatcher>,
@@ -24,122 +27,135 @@ pub(super) struct Completion {
     pub writer: Option<Box<dyn Writer>>,
 }
 
-/// The daemon is stopping, and the batch stays in the journal.
-struct Stopping;
-
 impl Completion {
     pub fn deliver(&mut self, batch: &Batch, context: &mut JobContext) {
-        if self.try_deliver(batch, context).is_ok() {
+        let backoff = Backoff::up_to(LONGEST_WAIT);
+        let mut delivery = Delivery { thread: self, batch, context, backoff };
+        // An unfinished batch would hold the checkpoint back for good, so a panic is retried.
+        let delivered = loop {
+            match catch_unwind(AssertUnwindSafe(|| delivery.run())) {
+                Ok(delivered) => break delivered,
+                Err(_) => {
+                    let cause = "delivery panicked; this is a bug in tandemd";
+                    if delivery.fail(cause.into(), None).is_err() {
+                        break Err(Stopping);
+                    }
+                }
+            }
+        };
+        if delivered.is_ok() {
             self.dispatcher.finished(batch);
         }
     }
+}
 
-    fn try_deliver(&mut self, batch: &Batch, context: &mut JobContext) -> Result<(), Stopping> {
-        let runs: Vec<_> = batch.records.iter().map(Run::of).collect();
-        let mut letters = Vec::new();
-        self.isolate(&runs, &mut letters, context)?;
-        let mut backoff = Backoff::up_to(LONGEST_WAIT);
-        while self.state.keep(letters.iter().collect()).is_err() {
-            self.pause(backoff.next_wait(), context)?;
+struct Delivery<'a> {
+    thread: &'a mut Completion,
+    batch: &'a Batch,
+    context: &'a mut JobContext,
+    backoff: Backoff,
+}
+
+impl Delivery<'_> {
+    fn run(&mut self) -> Result<(), Stopping> {
+        let (state, batch) = (Arc::clone(&self.thread.state), self.batch);
+        let runs = batch.records.iter().map(Run::of).collect();
+        let blamed = isolation::deliver(runs, batch.end, &state.controls, self)?;
+        let letters: Vec<_> = blamed.into_iter().map(|one| self.letter(one)).collect();
+        while state.letters.keep(letters.iter().collect()).is_err() {
+            self.pause(None)?;
         }
-        let metrics = &self.state.metrics;
+        let metrics = &state.metrics;
         metrics.dead_lettered.inc_by(letters.len() as u64);
         metrics.delivered.inc_by(u64::from(batch.readings).saturating_sub(letters.len() as u64));
         metrics.delivery_seconds.observe(batch.acknowledged.elapsed().as_secs_f64());
         Ok(())
     }
 
-    /// Halves a refused batch until the readings to blame stand alone.
-    fn isolate(
-        &mut self,
-        runs: &[Run<'_>],
-        letters: &mut Vec<Letter>,
-        context: &mut JobContext,
-    ) -> Result<(), Stopping> {
-        let Some(cause) = self.write(runs, context)? else { return Ok(()) };
-        match runs {
-            [run] if run.count <= 1 => {
-                let name = &self.state.config.name;
-                tracing::warn!(
-                    r#type = name,
-                    cause,
-                    "the sink refused a reading, which is now a dead letter"
-                );
-                let envelope = Envelope {
-                    via: Via::Readings(run.identity),
-                    arrival: time::now(),
-                    framing: Default::default(),
-                };
-                let message = Message { envelope, address: name, payload: run.bytes };
-                letters.push(message.letter(name, cause, run.bytes.into()));
-                Ok(())
-            }
-            [run] => {
-                run.halves().iter().try_for_each(|half| self.isolate(&[*half], letters, context))
-            }
-            _ => runs
-                .chunks(runs.len().div_ceil(2))
-                .try_for_each(|half| self.isolate(half, letters, context)),
-        }
+    fn letter(&self, (run, cause): Blamed<'_>) -> Letter {
+        let name = &self.thread.state.config.name;
+        tracing::warn!(
+            r#type = name,
+            cause,
+            "the sink refused a reading, which is now a dead letter"
+        );
+        let envelope = Envelope {
+            via: Via::Readings(run.identity),
+            arrival: time::now(),
+            framing: Default::default(),
+        };
+        Message { envelope, address: name, payload: run.bytes }.letter(
+            name,
+            cause,
+            run.bytes.into(),
+        )
     }
 
-    /// Tries until the sink takes the runs, or gives a reason why it never will.
-    fn write(
-        &mut self,
-        runs: &[Run<'_>],
-        context: &mut JobContext,
-    ) -> Result<Option<String>, Stopping> {
-        let mut backoff = Backoff::up_to(LONGEST_WAIT);
-        loop {
-            if self.state.is_stopping() {
-                return Err(Stopping);
-            }
-            let never = match self.attempt(runs, context) {
-                Ok(()) => None,
-                Err(SinkError::Never { cause }) => {
-                    self.state.metrics.sink_refusals.inc();
-                    Some(cause)
-                }
-                Err(SinkError::Retry { cause, after }) => {
-                    self.state.sink_failed(cause);
-                    self.pause(backoff.next_wait() + after.unwrap_or_default(), context)?;
-                    continue;
-                }
-            };
-            self.state.sink_answered();
-            return Ok(never);
-        }
-    }
-
-    fn attempt(&mut self, runs: &[Run<'_>], context: &mut JobContext) -> Result<(), SinkError> {
-        let mut writer = match self.writer.take() {
+    fn attempt(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
+        let Completion { state, sink, writer: kept, .. } = &mut *self.thread;
+        let mut writer = match kept.take() {
             Some(writer) => writer,
             None => {
-                let connected = catch_unwind(AssertUnwindSafe(|| self.sink.connect()));
-                let writer = connected.unwrap_or_else(|_| {
-                    Err(SinkError::retry("the sink panicked while connecting"))
-                })?;
+                // No reading has had a part in this yet.
+                let writer = sink.connect().map_err(SinkError::retry)?;
                 // A thread connects once, so that says nothing of its service time.
-                context.restart_clock();
+                self.context.restart_clock();
                 writer
             }
         };
-        self.state.config.completion.inject_delay.inspect(|delay| delay.sleep());
+        state.config.completion.inject_delay.inspect(|delay| delay.sleep());
         let written = catch_unwind(AssertUnwindSafe(|| writer.write(runs)));
-        let written =
-            written.map_err(|_| SinkError::never("the sink panicked; this is a bug in tandemd"))?;
+        let written = written
+            .map_err(|_| SinkError::refused("the sink panicked; this is a bug in tandemd"))?;
         if !matches!(written, Err(SinkError::Retry { .. })) {
-            self.writer = Some(writer);
+            *kept = Some(writer);
         }
         written
     }
 
-    fn pause(&self, wait: Duration, context: &mut JobContext) -> Result<(), Stopping> {
-        context.failed_attempt();
-        if self.state.stops_before(Instant::now() + wait) {
+    fn fail(&mut self, cause: String, after: Option<Duration>) -> Result<(), Stopping> {
+        self.thread.state.sink_failed(cause);
+        self.pause(after)
+    }
+
+    fn pause(&mut self, after: Option<Duration>) -> Result<(), Stopping> {
+        self.context.failed_attempt();
+        let wait = self.backoff.next_wait() + after.unwrap_or_default();
+        if self.thread.state.stops_before(Instant::now() + wait) {
             return Err(Stopping);
         }
-        context.restart_clock();
+        self.context.restart_clock();
         Ok(())
+    }
+}
+
+impl Trials for Delivery<'_> {
+    fn write(&mut self, runs: &[Run<'_>]) -> Result<Answer, Stopping> {
+        while !self.thread.state.is_stopping() {
+            let refusal = match self.attempt(runs) {
+                Ok(()) => {
+                    self.thread.state.sink_answered();
+                    self.backoff = Backoff::up_to(LONGEST_WAIT);
+                    return Ok(Answer::Accepted);
+                }
+                Err(SinkError::Refused { cause }) => Answer::Refused(cause),
+                Err(SinkError::Never { cause }) => Answer::Never(cause),
+                Err(SinkError::Retry { cause, after }) => {
+                    self.fail(cause, after)?;
+                    continue;
+                }
+            };
+            self.thread.state.metrics.sink_refusals.inc();
+            return Ok(refusal);
+        }
+        Err(Stopping)
+    }
+
+    fn later_record(&mut self) -> Option<Record> {
+        self.thread.dispatcher.journal.draw(self.batch.end, &mut rand::rng())
+    }
+
+    fn wait(&mut self, cause: &str) -> Result<(), Stopping> {
+        self.fail(format!("it refuses every reading that was tried: {cause}"), None)
     }
 }

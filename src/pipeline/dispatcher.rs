@@ -26,8 +26,6 @@ use crate::tune::Sample;
 
 /// Batches that wait in the pool's queue take at most this, and one batch more.
 const MOST_WAITING_BYTES: usize = 8 << 20;
-/// After a crash, a sink that cannot drop replays sees about this much again.
-const CHECKPOINT_EVERY: Duration = Duration::from_millis(500);
 const READ_AGAIN: Duration = Duration::from_secs(1);
 
 pub(super) struct Dispatcher {
@@ -39,6 +37,7 @@ pub(super) struct Dispatcher {
     /// Wakes the dispatcher's own thread.
     wake: Condvar,
     pub delivered: watch::Sender<Position>,
+    checkpoint_every: Duration,
 }
 
 struct State {
@@ -63,7 +62,8 @@ struct State {
 }
 
 impl Dispatcher {
-    pub fn new(of: Arc<TypeState>, recovered: Recovered, interval: Duration) -> Self {
+    pub fn new(of: Arc<TypeState>, recovered: Recovered, checkpoint_every: Duration) -> Self {
+        let interval = of.config.batch.usual_interval();
         let Recovered { journal, start, end, readings } = recovered;
         let now = Instant::now();
         let state = State {
@@ -84,7 +84,15 @@ impl Dispatcher {
             stopped: false,
         };
         let (state, delivered) = (Mutex::new(state), watch::Sender::new(start));
-        Self { of, journal, pool: OnceLock::new(), state, wake: Condvar::new(), delivered }
+        Self {
+            of,
+            journal,
+            pool: OnceLock::new(),
+            state,
+            wake: Condvar::new(),
+            delivered,
+            checkpoint_every,
+        }
     }
 
     pub fn attach(&self, pool: Pool<()>) {
@@ -212,7 +220,7 @@ impl Dispatcher {
         };
         self.delivered.send_replace(delivered);
         if state.checkpoint_at.is_none() {
-            state.checkpoint_at = Some(Instant::now() + CHECKPOINT_EVERY);
+            state.checkpoint_at = Some(Instant::now() + self.checkpoint_every);
             self.wake.notify_one();
         }
     }

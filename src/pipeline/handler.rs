@@ -24,14 +24,25 @@ pub(super) struct Handler {
     pub appends: Appends,
 }
 
+impl Clone for Handler {
+    fn clone(&self) -> Self {
+        let (state, options) = (Arc::clone(&self.state), Arc::clone(&self.options));
+        let decoder = Decoder::new(Arc::clone(&options));
+        Self { state, options, decoder, decode: self.decode, appends: self.appends.clone() }
+    }
+}
+
 impl Handler {
-    /// Returns the readings that the job held.
-    pub fn handle(&mut self, Job { messages, reply }: Job) -> u32 {
+    /// Returns the readings that the job held. `inflated` is its last message, if that is done.
+    pub fn handle(&mut self, Job { messages, reply }: Job, inflated: Option<Vec<u8>>) -> u32 {
         let state = Arc::clone(&self.state);
         let mut append = Append::new(reply);
         let mut block = Block { bytes: Vec::with_capacity(messages.bytes()), count: 0 };
         let (mut tags, mut tagged) = (Vec::new(), None);
-        for (index, message) in messages.iter().enumerate() {
+        for (index, mut message) in messages.iter().enumerate() {
+            if let Some(inflated) = inflated.as_ref().filter(|_| index + 1 == messages.count()) {
+                (message.payload, message.envelope.framing.gzip) = (inflated, false);
+            }
             let topic = (message.envelope.via == Via::Topic).then_some(message.address);
             if topic != tagged {
                 tags.clear();
@@ -74,7 +85,7 @@ impl Handler {
             }
         }
         drop(tags);
-        drop(messages);
+        drop((messages, inflated));
         self.cut(block, None, &mut append);
         let readings = append.pieces.iter().map(|piece| piece.block.count).sum();
         self.appends.send(append);

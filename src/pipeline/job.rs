@@ -72,7 +72,11 @@ impl Messages {
         self.addresses.len() + self.payloads.len() + self.entries.len() * size_of::<Entry>()
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = Message<'_>> {
+    pub fn last(&self) -> Option<Message<'_>> {
+        self.iter().next_back()
+    }
+
+    pub fn iter(&self) -> impl DoubleEndedIterator<Item = Message<'_>> {
         let span = |range: &Range<u32>| range.start as usize..range.end as usize;
         self.entries.iter().map(move |entry| Message {
             envelope: entry.envelope,
@@ -113,15 +117,16 @@ pub struct Job {
 
 pub type JobResult = Result<Stored, Refusal>;
 
-/// The job is on disk: its readings in the journal, and the rest in the dead letters.
+/// The job's readings are on disk.
 #[derive(Debug, Default)]
 pub struct Stored {
     /// Where its readings end.
     pub end: Position,
     /// In the order of the messages.
     pub rejected: Vec<Rejected>,
-    /// Set if the dead letters could not take the rejected messages, which must be sent again.
-    pub unkept: Option<Refusal>,
+    /// Set while the rejected messages are on their way to the dead letters. It answers once they
+    /// are on disk. If it is dropped instead, they must be sent again.
+    pub kept: Option<oneshot::Receiver<()>>,
 }
 
 /// A message of which some or all became a dead letter.

@@ -8,13 +8,16 @@
 mod admission;
 mod batch;
 mod batcher;
+mod bulk;
 mod commit;
 mod completion;
 mod demux;
 mod dispatcher;
 mod duplicates;
 mod handler;
+mod isolation;
 mod job;
+mod letters;
 mod start;
 mod type_state;
 mod unmatched;
@@ -34,6 +37,7 @@ pub use start::Parts;
 use crate::config::Type;
 use crate::metrics::TypeMetrics;
 use crate::pool::{AgentBuilder, Pool, PoolHandle};
+use crate::sink::Sink;
 use crate::store::journal::{Journal, Position};
 use crate::tune::PoolSpec;
 use dispatcher::Dispatcher;
@@ -53,6 +57,7 @@ pub struct TypePath {
     state: Arc<TypeState>,
     admission: Admission,
     dispatcher: Arc<Dispatcher>,
+    sink: Arc<dyn Sink>,
     committer: Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -128,6 +133,8 @@ impl Pipeline {
         for path in &self.types {
             path.dispatcher.pool().shutdown(deadline);
             path.dispatcher.checkpoint();
+            path.sink.stop();
+            path.state.letters.close();
         }
         self.types.iter().map(TypePath::backlog).sum()
     }

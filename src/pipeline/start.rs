@@ -3,6 +3,7 @@
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::thread;
+use std::time::Duration;
 
 use anyhow::Context;
 use parking_lot::Mutex;
@@ -10,13 +11,15 @@ use rand::SeedableRng;
 use rand::rngs::StdRng;
 
 use super::admission::Room;
+use super::bulk::Bulk;
 use super::commit::{self, Committer};
 use super::completion::Completion;
 use super::demux::Event;
 use super::dispatcher::Dispatcher;
 use super::duplicates::Window;
 use super::handler::{Decode, Handler};
-use super::type_state::{Letters, TypeState};
+use super::letters::Letters;
+use super::type_state::TypeState;
 use super::{Admission, Job, Pipeline, TypePath, unmatched};
 use crate::config::{Config, PoolConfig, Type};
 use crate::decode::{Decoder, Options};
@@ -33,6 +36,8 @@ pub struct Parts {
     pub storage: Box<dyn Storage>,
     pub sink: Arc<dyn Sink>,
     pub decode: Decode,
+    /// After a crash, a sink that cannot drop replays sees about this much again.
+    pub checkpoint_every: Duration,
 }
 
 impl Parts {
@@ -44,6 +49,7 @@ impl Parts {
             storage: Box::new(storage),
             sink: sink::configure(config, of)?,
             decode: Decoder::decode,
+            checkpoint_every: Duration::from_millis(500),
         })
     }
 }
@@ -55,7 +61,8 @@ impl Pipeline {
         dead_letters: Arc<DeadLetters>,
         mut parts: impl FnMut(&Type) -> anyhow::Result<Parts>,
     ) -> anyhow::Result<Self> {
-        let letters = Letters { store: dead_letters, evicted: metrics.evicted_letters.clone() };
+        let letters = Letters::start(dead_letters, metrics.evicted_letters.clone())?;
+        let bulk = Bulk::start()?;
         let delay = config.demux.inject_delay;
         let demux = builder("demux", &config.demux, Stage::Demux).spawn(move || {
             move |event: Event, context: &mut JobContext| {
@@ -68,7 +75,7 @@ impl Pipeline {
         let mut types = Vec::new();
         for of in config.types.iter() {
             let state = Arc::new(TypeState::new(of.clone(), metrics, letters.clone()));
-            types.push(start_type(config, state, parts(of)?, &demux)?);
+            types.push(start_type(config, state, parts(of)?, &demux, bulk.clone())?);
         }
         let count = metrics.unmatched.clone();
         let unmatched = admission(Pool::builder("unmatched"), Arc::default(), move || {
@@ -84,8 +91,9 @@ fn start_type(
     state: Arc<TypeState>,
     parts: Parts,
     demux: &Arc<Pool<Event>>,
+    bulk: Bulk,
 ) -> anyhow::Result<TypePath> {
-    let Parts { storage, sink, decode } = parts;
+    let Parts { storage, sink, decode, checkpoint_every } = parts;
     let of = &state.config;
     let (name, folder) = (&of.name, config.journals_dir().join(&of.name));
     let recovered = journal::recover(name, storage)
@@ -98,8 +106,11 @@ fn start_type(
         );
     }
     sink.start()?;
-    let quota =
-        Quota { max_bytes: config.journal.max_size.0, min_free_bytes: config.journal.min_free.0 };
+    let quota = Quota {
+        max_bytes: config.journal.max_size.0,
+        min_free_bytes: config.journal.min_free.0,
+        is_shared: config.types.len() > 1,
+    };
     let mut writer = Writer::new(Arc::clone(&recovered.journal), quota, StdRng::from_os_rng());
     // On a full disk the daemon must still start, since delivering is what frees space.
     if let Err(error) = writer.prepare()
@@ -108,9 +119,8 @@ fn start_type(
         return Err(error).with_context(|| format!("cannot write to {}", folder.display()));
     }
 
-    let dispatcher =
-        Arc::new(Dispatcher::new(Arc::clone(&state), recovered, of.batch.usual_interval()));
-    start_delivery(&state, &dispatcher, sink)?;
+    let dispatcher = Arc::new(Dispatcher::new(Arc::clone(&state), recovered, checkpoint_every));
+    start_delivery(&state, &dispatcher, Arc::clone(&sink))?;
 
     let room = Arc::<Room>::default();
     let (appends, inbox) = commit::queue();
@@ -137,12 +147,13 @@ fn start_type(
                 decode,
                 appends,
             };
+            let bulk = bulk.clone();
             move |job, context: &mut JobContext| {
                 handler.state.config.handlers.inject_delay.inspect(|delay| delay.sleep());
-                context.set_readings(handler.handle(job));
+                context.set_readings(bulk.handle(&mut handler, job));
             }
         })?;
-    Ok(TypePath { state, admission, dispatcher, committer: Mutex::new(Some(committer)) })
+    Ok(TypePath { state, admission, dispatcher, sink, committer: Mutex::new(Some(committer)) })
 }
 
 fn start_delivery(
@@ -159,10 +170,12 @@ fn start_delivery(
         let (state, dispatcher, sink) = (Arc::clone(&shared), Arc::clone(&fed), Arc::clone(&sink));
         let mut completion = Completion { state, dispatcher, sink, writer: None };
         move |(), context: &mut JobContext| {
-            if let Some(batch) = completion.dispatcher.take() {
-                context.set_readings(batch.readings);
-                completion.deliver(&batch, context);
-            }
+            or_abort(|| {
+                if let Some(batch) = completion.dispatcher.take() {
+                    context.set_readings(batch.readings);
+                    completion.deliver(&batch, context);
+                }
+            });
         }
     })?);
     vital(format!("feed-{name}"), move || running.run()).map(drop)
@@ -187,15 +200,17 @@ fn admission<W: FnMut(Job, &mut JobContext)>(
     Ok(Admission::new(pool.on_room(move || rung.freed.notify_waiters()).spawn(factory)?, room))
 }
 
-/// Starts a thread that holds storage's invariants. If one breaks, the process ends, and the
-/// next start recovers from what is on disk.
-fn vital(
+pub(super) fn vital(
     name: String,
     work: impl FnOnce() + Send + 'static,
 ) -> std::io::Result<thread::JoinHandle<()>> {
-    thread::Builder::new().name(name).spawn(move || {
-        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
-            std::process::abort();
-        }
-    })
+    thread::Builder::new().name(name).spawn(move || or_abort(work))
+}
+
+/// For work that holds storage's invariants. If one breaks, the process ends, and the next start
+/// recovers from what is on disk.
+fn or_abort(work: impl FnOnce()) {
+    if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
+        std::process::abort();
+    }
 }

@@ -1,14 +1,14 @@
 //! What the threads of one type share.
 
-use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::isolation::Controls;
+use super::letters::Letters;
 use crate::config::Type;
 use crate::metrics::{Metrics, TypeMetrics};
 use crate::pool::Stopwatch;
-use crate::store::dead_letters::{DeadLetters, Letter};
 
 /// About 64 KiB, which a disk writes and syncs as fast as one reading.
 const ONE_WRITE: u32 = 1000;
@@ -18,7 +18,8 @@ pub(super) struct TypeState {
     pub metrics: TypeMetrics,
     /// Times the journal's thread.
     pub commits: Stopwatch,
-    letters: Letters,
+    pub controls: Controls,
+    pub letters: Letters,
     /// Why the sink is failing, and since when.
     failure: Mutex<Option<(String, Instant)>>,
     stopping: Mutex<bool>,
@@ -33,14 +34,11 @@ impl TypeState {
             metrics,
             letters,
             commits: Stopwatch::new(ONE_WRITE),
+            controls: Controls::default(),
             failure: Mutex::default(),
             stopping: Mutex::new(false),
             stopped: Condvar::new(),
         }
-    }
-
-    pub fn keep(&self, letters: Vec<&Letter>) -> Result<(), Unkept> {
-        self.letters.keep(letters)
     }
 
     pub fn failure(&self) -> Option<(String, Instant)> {
@@ -84,35 +82,5 @@ impl TypeState {
         let mut stopping = self.stopping.lock();
         self.stopped.wait_while_until(&mut stopping, |stopping| !*stopping, deadline);
         *stopping
-    }
-}
-
-/// The dead letters, with their counting and logging.
-#[derive(Clone)]
-pub(super) struct Letters {
-    pub store: Arc<DeadLetters>,
-    pub evicted: prometheus::IntCounter,
-}
-
-/// The dead letters could not be written. The log has the cause.
-pub(super) struct Unkept;
-
-impl Letters {
-    pub fn keep(&self, letters: Vec<&Letter>) -> Result<(), Unkept> {
-        if letters.is_empty() {
-            return Ok(());
-        }
-        let evicted = self.store.add(letters.into_iter()).map_err(|error| {
-            tracing::error!(cause = format!("{error:#}"), "cannot write the dead letters");
-            Unkept
-        })?;
-        if evicted > 0 {
-            self.evicted.inc_by(evicted);
-            tracing::warn!(
-                evicted,
-                "the dead letters have reached dead_letters.max_size; dropped the oldest"
-            );
-        }
-        Ok(())
     }
 }

@@ -1,6 +1,6 @@
 //! Keeps the messages that match no type.
 
-use super::type_state::Letters;
+use super::letters::Letters;
 use super::{Fault, Job, Refusal, Rejected, Stored};
 use crate::reading::text::excerpt;
 

@@ -35,6 +35,8 @@ impl Via {
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Framing {
     pub gzip: bool,
+    /// The payload was past the limit, and has been left out.
+    pub oversize: bool,
     /// It came by an InfluxDB route, where `auto` means line protocol.
     pub influx: bool,
     /// The unit of line protocol's times, when it overrides the type's.

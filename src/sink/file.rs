@@ -95,6 +95,10 @@ impl Sink for Files {
         }
     }
 
+    fn check(&self) -> Result<String, SinkError> {
+        super::check_path(&self.current())
+    }
+
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
         Ok(Box::new(Appender {
             file: self.open().map_err(|error| self.failed(&error))?,

@@ -10,6 +10,7 @@ use ureq::http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 use super::{Run, Sink, SinkError, Writer};
 use crate::config::{TextFormat, Type};
 use crate::net::http::unescape;
+use crate::net::tls;
 use crate::reading::render;
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
@@ -23,6 +24,7 @@ pub struct Http {
     format: TextFormat,
     gzip: bool,
     multiline_strings: bool,
+    accept_html: bool,
     client: ureq::config::Config,
     /// What a server's answer must not carry into a log.
     secrets: Vec<String>,
@@ -93,6 +95,7 @@ impl Http {
             format,
             gzip,
             multiline_strings,
+            accept_html: sink.accept_html,
             client,
             secrets,
         })
@@ -111,7 +114,7 @@ impl Http {
             }
         }
         if self.format == TextFormat::Json {
-            body.push(b']');
+            body.extend_from_slice(if body.is_empty() { b"[]" } else { b"]" });
         }
         if !self.gzip {
             return Ok(body);
@@ -134,6 +137,21 @@ impl Sink for Http {
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
         Ok(Box::new(Connection { agent: self.client.new_agent(), sink: self.clone() }))
     }
+
+    fn check(&self) -> Result<String, SinkError> {
+        // InfluxDB 2 and 3 look at the body last, so these answers mean that all else is right.
+        let wants_readings = |cause: &str| {
+            ["requires points", "write was empty"].iter().any(|sign| cause.contains(sign))
+        };
+        match self.connect()?.write(&[]) {
+            Ok(()) => Ok("it accepts an empty batch".into()),
+            Err(SinkError::Refused { cause }) if wants_readings(&cause) => Ok("it answers".into()),
+            Err(SinkError::Refused { cause }) => {
+                Err(SinkError::retry(format!("it refuses an empty batch: {cause}")))
+            }
+            Err(error) => Err(error),
+        }
+    }
 }
 
 struct Connection {
@@ -148,24 +166,28 @@ impl Writer for Connection {
         for (name, value) in &sink.headers {
             request = request.header(name, value);
         }
-        let mut response =
-            request.send(&sink.body(runs)?[..]).map_err(|error| {
-                SinkError::retry(sink.redact(format!(
-                    "cannot reach {}: {error}",
-                    sink.url.host().unwrap_or_default()
-                )))
-            })?;
-        // The status is the verdict. The body is read to free the connection, and for its reason.
+        let mut response = request.send(&sink.body(runs)?[..]).map_err(|error| {
+            SinkError::retry(sink.redact(format!(
+                "cannot reach {}: {}",
+                sink.url.host().unwrap_or_default(),
+                tls::explain(&error)
+            )))
+        })?;
         let mut answer = Vec::new();
         let _ = response.body_mut().as_reader().take(MOST_ANSWER_BYTES).read_to_end(&mut answer);
         let status = response.status();
-        if status.is_success() {
-            return Ok(());
-        }
         let answer = String::from_utf8_lossy(&answer);
+        if status.is_success() && (sink.accept_html || !is_page(&answer)) {
+            return Ok(());
+        } else if status.is_success() {
+            return Err(SinkError::retry(format!(
+                "HTTP {status} with a web page, as from a login page or an unknown path; check the \
+                 `url`, or set accept_html = true if this server stores readings and answers so"
+            )));
+        }
         let cause = sink.redact(format!("HTTP {status}: {}", answer.trim()));
-        Err(if blames_the_readings(status.as_u16(), &answer) {
-            SinkError::Never { cause }
+        Err(if matches!(status.as_u16(), 400 | 413 | 422) {
+            SinkError::Refused { cause }
         } else {
             let after =
                 response.headers().get(header::RETRY_AFTER).and_then(|value| value.to_str().ok());
@@ -177,17 +199,16 @@ impl Writer for Connection {
     }
 }
 
-fn blames_the_readings(status: u16, answer: &str) -> bool {
-    // These servers answer 400 to a wrong URL too, which is the operator's to fix.
-    const MISADDRESSED: [&str; 6] = [
-        "database is required",
-        "bucket required",
-        "provide either orgID or org",
-        "unsupported path requested",
-        "request to an HTTPS server",
-        "sent to HTTPS port",
-    ];
-    matches!(status, 400 | 413 | 422) && !MISADDRESSED.iter().any(|sign| answer.contains(sign))
+/// Goes by the body, since some frameworks label a plain "OK" as HTML, and some pages have no label.
+fn is_page(answer: &str) -> bool {
+    const TAGS: [&str; 9] =
+        ["<!doctype html", "<html", "<head", "<body", "<meta", "<title", "<script", "<form", "<h1"];
+    let answer = answer.trim_start_matches('\u{FEFF}').trim_start();
+    answer.starts_with('<') && {
+        let answer = answer.to_ascii_lowercase();
+        let opens = |tag| answer.split(tag).skip(1).any(|rest| rest.starts_with(['>', ' ', '\n']));
+        TAGS.into_iter().any(opens)
+    }
 }
 
 fn retry_after(value: &str, now: jiff::Timestamp) -> Option<Duration> {
@@ -206,6 +227,14 @@ fn retry_after(value: &str, now: jiff::Timestamp) -> Option<Duration> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn only_a_document_is_a_page() {
+        let pages =
+            ["<!DOCTYPE html>", "\u{FEFF}\n<HTML lang=en>", "<!-- x --><title>Log in</title>"];
+        let others = ["", "OK", "{\"ok\":\"<html>\"}", "<?xml version=\"1.0\"?><header/>"];
+        assert!(pages.into_iter().all(is_page) && !others.into_iter().any(is_page));
+    }
 
     #[test]
     fn retry_after_is_seconds_or_a_date() {

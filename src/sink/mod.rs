@@ -1,4 +1,4 @@
-//! Where readings end up. A sink sorts each of its failures into "retry" and "never".
+//! Where readings end up. A sink says of each failure whether the readings may be to blame.
 
 mod blocking;
 mod file;
@@ -7,12 +7,15 @@ mod nats;
 mod postgres;
 pub mod sqlite;
 
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
+
 use crate::config::file::ConfigError;
 use crate::config::{Config, SinkKind, Type};
-use crate::reading::{Identity, Reading, Readings};
+use crate::reading::{Block, Identity, Reading, Readings};
 use crate::store::journal::Record;
 
 pub trait Sink: Send + Sync {
@@ -22,8 +25,16 @@ pub trait Sink: Send + Sync {
         Ok(())
     }
 
+    /// Leaves local files whole, once the last batch is written.
+    fn stop(&self) {}
+
     /// Gives one completion thread its connection. It is called again after a retry error.
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError>;
+
+    /// Tries the sink as far as it can without creating or storing anything, and says what it found.
+    fn check(&self) -> Result<String, SinkError> {
+        self.connect().map(|_| "ready".into())
+    }
 }
 
 pub trait Writer {
@@ -32,17 +43,27 @@ pub trait Writer {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError>;
 }
 
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum SinkError {
     /// The same readings may succeed later, perhaps once the operator has acted.
+    #[error("{cause}")]
     Retry { cause: String, after: Option<Duration> },
-    /// At least one of these readings will always be refused.
+    /// The sink blames the readings. One that is set up wrongly says so of any, so the pipeline
+    /// finds out by experiment.
+    #[error("{cause}")]
+    Refused { cause: String },
+    /// One of these readings cannot be written in the sink's format at all.
+    #[error("{cause}")]
     Never { cause: String },
 }
 
 impl SinkError {
     pub fn retry(cause: impl ToString) -> Self {
         Self::Retry { cause: cause.to_string(), after: None }
+    }
+
+    pub fn refused(cause: impl ToString) -> Self {
+        Self::Refused { cause: cause.to_string() }
     }
 
     pub fn never(cause: impl ToString) -> Self {
@@ -75,8 +96,8 @@ impl<'a> Run<'a> {
             .map(move |(index, reading)| (first.wrapping_add(index as i64), reading))
     }
 
-    pub fn halves(&self) -> [Self; 2] {
-        let count = self.count / 2;
+    /// The first `count` readings, and the rest.
+    pub fn split_at(&self, count: u32) -> [Self; 2] {
         let length =
             self.readings().take(count as usize).map(|reading| reading.encoded().len()).sum();
         let (front, back) = self.bytes.split_at(length);
@@ -87,6 +108,60 @@ impl<'a> Run<'a> {
             Self { identity: later, count: self.count - count, bytes: back },
         ]
     }
+
+    /// One of its readings, alone.
+    pub fn single(&self, index: u32) -> Self {
+        self.split_at(index)[1].split_at(1)[0]
+    }
+
+    pub fn to_record(self) -> Record {
+        let block = Block { bytes: self.bytes.into(), count: self.count };
+        Record { identity: self.identity, block, ..Record::default() }
+    }
+}
+
+/// Ways in which a server may lose readings, and which its operator may have chosen.
+#[derive(Clone)]
+struct Warnings {
+    type_name: String,
+    logged: Arc<Mutex<Vec<String>>>,
+}
+
+impl Warnings {
+    fn of(of: &Type) -> Self {
+        Self { type_name: of.name.clone(), logged: Arc::default() }
+    }
+
+    /// Logs those that are news.
+    fn log(&self, found: &[String]) {
+        let mut logged = self.logged.lock();
+        for cause in found.iter().filter(|cause| !logged.contains(cause)) {
+            tracing::warn!(r#type = self.type_name, cause, "the sink may lose or repeat readings");
+        }
+        found.clone_into(&mut logged);
+    }
+
+    fn after(finding: &str, found: &[String]) -> String {
+        found.iter().fold(finding.into(), |text, warning| format!("{text}; warning: {warning}"))
+    }
+}
+
+/// Whether a file or folder can be written, or else created.
+fn check_path(path: &Path) -> Result<String, SinkError> {
+    let whole = Path::new(".").join(path);
+    let nearest = whole.ancestors().find(|path| path.exists()).unwrap_or(&whole);
+    let is_there = nearest == whole;
+    if !is_there && !nearest.is_dir() {
+        return Err(SinkError::retry(format!("{} is not a folder", nearest.display())));
+    }
+    rustix::fs::access(nearest, rustix::fs::Access::WRITE_OK).map_err(|error| {
+        SinkError::retry(format!("cannot write to {}: {error}", nearest.display()))
+    })?;
+    Ok(format!(
+        "{} {}",
+        path.display(),
+        if is_there { "can be written" } else { "will be created" }
+    ))
 }
 
 /// Builds a type's sink and reads its secrets. It opens no connection and creates no file.

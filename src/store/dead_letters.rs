@@ -87,7 +87,8 @@ impl Letter {
             _ => Via::Type,
         };
         let precision = row.get_ref(6)?.as_str_or_null()?.and_then(|unit| unit.parse().ok());
-        let framing = Framing { gzip: row.get(5)?, influx: via == Via::Database, precision };
+        let (gzip, influx) = (row.get(5)?, via == Via::Database);
+        let framing = Framing { gzip, influx, precision, ..Framing::default() };
         Ok(Self {
             id: row.get(0)?,
             type_name: row.get(2)?,
@@ -127,9 +128,9 @@ impl DeadLetters {
         // No type's name starts with `_`, so no SQLite sink takes this file.
         let path = config.data_dir.join("_dead-letters.db");
         Self {
+            connection: Kept::new(&SCHEMA, path.clone()).into(),
             path,
             max_bytes: config.dead_letters.max_size.0 as i64,
-            connection: Mutex::default(),
         }
     }
 
@@ -173,6 +174,16 @@ impl DeadLetters {
             drop((insert, evict));
             transaction.commit().map(|()| evicted)
         })
+    }
+
+    /// See [`Kept::tend`]. A fault shows at the next write.
+    pub fn tend(&self) {
+        let _ = self.connection.try_lock().map(|mut connection| connection.tend());
+    }
+
+    /// Leaves the file whole without its WAL, unless a write is under way.
+    pub fn close(&self) {
+        let _ = self.connection.try_lock().map(|mut kept| kept.checkpoint().and(kept.close()));
     }
 
     /// The count and the size of all letters.
@@ -261,7 +272,6 @@ impl DeadLetters {
         action: impl FnOnce(&mut Connection) -> rusqlite::Result<T>,
     ) -> anyhow::Result<T> {
         let context = || format!("the dead letters in {}", self.path.display());
-        let open = || SCHEMA.create(&self.path);
-        self.connection.lock().with(&self.path, open, action).with_context(context)
+        self.connection.lock().with(action).with_context(context)
     }
 }

@@ -126,6 +126,14 @@ impl Daemon {
         wait_until(&format!("the log says {text:?}"), || self.process.log().contains(text));
     }
 
+    pub fn wait_for_sink_error(&self, text: &str) {
+        wait_until(&format!("the sink fails with {text:?}"), || {
+            self.status()["types"][0]["sink_error"]
+                .as_str()
+                .is_some_and(|error| error.contains(text))
+        });
+    }
+
     pub fn drain(&self) {
         wait_until("the backlog is delivered", || self.metric("backlog_readings", &[]) == 0.0);
     }
@@ -145,6 +153,15 @@ impl Daemon {
     pub fn dead_letters(&self) -> Vec<Value> {
         json_lines(&self.run(&["dead-letters", "list", "--json"]))
     }
+}
+
+/// Whether `tandemd check --connect` passes on a configuration, and what it prints.
+pub fn check_connect(config: &str) -> (bool, String) {
+    let folder = tempfile::tempdir().unwrap();
+    configure(folder.path(), config);
+    let done = tandemd(folder.path()).args(["check", "--connect"]).output().unwrap();
+    assert_eq!(fs::read_dir(&folder).unwrap().count(), 1, "it created a file");
+    (done.status.success(), String::from_utf8([done.stdout, done.stderr].concat()).unwrap())
 }
 
 fn launch(folder: &Path, command: &mut Command) -> (Process, String) {

@@ -86,6 +86,13 @@ impl Server {
         server
     }
 
+    pub fn nats(folder: TempDir, settings: &str) -> Self {
+        let port = free_port();
+        let config =
+            format!("listen: \"127.0.0.1:{port}\"\njetstream {{ store_dir: data }}\n{settings}");
+        Self::start(folder, "nats-server", "-c config", &config, port, None)
+    }
+
     pub fn victoria_metrics(folder: TempDir) -> Self {
         let port = free_port();
         let arguments = format!("-httpListenAddr=127.0.0.1:{port} -storageDataPath=data");

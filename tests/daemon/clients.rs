@@ -1,17 +1,15 @@
-//! Unmodified real clients, and the bridge against a real broker.
+//! Unmodified real clients.
 
 use std::fs::File;
 use std::process::Command;
-use std::time::Duration;
 
 use serde_json::Value;
 
 use crate::common::daemon::Daemon;
+use crate::common::data;
 use crate::common::process::output;
-use crate::common::servers::Server;
-use crate::common::{data, wait_until};
-use crate::flood::{Flood, numbers};
-use crate::{repository, scratch};
+use crate::flood::numbers;
+use crate::repository;
 
 fn mosquitto_pub(daemon: &Daemon) -> Command {
     let mut command = Command::new("mosquitto_pub");
@@ -80,56 +78,4 @@ fn python_clients() {
     let count = |name: &str| stored.iter().filter(|reading| reading["measurement"] == name).count();
     assert_eq!([count("paho"), count("v1"), count("v2")], [450, 2, 2]);
     assert!(stored[..4].iter().all(|reading| reading["time"] == 1_700_000_000_000_000_000u64));
-}
-
-#[test]
-#[ignore = "needs Mosquitto"]
-fn the_bridge_loses_nothing_when_either_side_is_killed() {
-    for (version, topic) in [("3.1.1", "t"), ("5", "#"), ("5", "$share/fleet/#")] {
-        let settings = "user root\npersistence true\nautosave_interval 0\nmax_queued_messages 0\n";
-        let mut broker = Server::mosquitto(scratch(), settings);
-        let address = ([127, 0, 0, 1], broker.port).into();
-        let mut daemon = Daemon::start(&format!(
-            "[bridges.b]\nurl = 'mqtt://{address}'\ntopics = ['{topic}']\nversion = '{version}'"
-        ));
-        daemon.wait_for_log("the bridge is up");
-        let flood = Flood::new(Duration::ZERO).over_mqtt(address);
-        for _ in 0..2 {
-            daemon.wait_for_readings("acknowledged", 500);
-            daemon.process.kill();
-            flood.wait_for_more(500);
-            daemon.restart();
-        }
-        // Mosquitto writes its queues when it stops, and would itself lose them to SIGKILL.
-        // It does not write shared subscriptions at all.
-        let is_shared = topic.starts_with("$share");
-        if !is_shared {
-            broker.process.terminate();
-            broker.revive();
-        }
-        flood.wait_for_more(500);
-        let sent = flood.stop();
-        wait_until("the broker has passed everything on", || {
-            sent.is_within(&numbers(&daemon.stored()))
-        });
-        if is_shared {
-            continue;
-        }
-
-        // So it is killed once it has saved them, while it is still passing them on.
-        daemon.process.kill();
-        let flood = Flood::new(Duration::ZERO).starting_at(1_000_000).over_mqtt(address);
-        flood.wait_for_more(5000);
-        let sent = flood.stop();
-        broker.process.terminate();
-        broker.revive();
-        daemon.restart();
-        daemon.wait_for_readings("acknowledged", 100);
-        broker.crash();
-        broker.revive();
-        wait_until("the broker has passed everything on", || {
-            sent.is_within(&numbers(&daemon.stored()))
-        });
-        sent.check_at_least_once(&numbers(&daemon.stored()));
-    }
 }

@@ -1,20 +1,17 @@
 //! Crashes, backlogs, and sinks that fail on cue.
 
-use std::io::{BufRead, BufReader, Read, Write};
-use std::net::TcpListener;
-use std::sync::Arc;
+use std::fs;
 use std::time::Duration;
-use std::{fs, thread};
 
-use parking_lot::Mutex;
 use rand::prelude::*;
-use serde_json::{Value, json};
+use serde_json::json;
 
-use crate::common::daemon::{Daemon, json_lines};
+use crate::common::daemon::{Daemon, check_connect, json_lines};
 use crate::common::mqtt::Connect;
 use crate::common::{free_port, wait_until};
-use crate::flood::{Flood, fixed_ports, numbers};
+use crate::flood::{Flood, fixed_ports, lines, numbers, sorted};
 use crate::pluck;
+use crate::webhook::{Mood, Webhook};
 
 fn survive_kills(rounds: usize) {
     let mut daemon = Daemon::start(&format!("journal.max_size = '2MiB'{}", fixed_ports()));
@@ -51,75 +48,13 @@ fn sigterm_under_load_delivers_what_was_acknowledged() {
     flood.stop().check_once(&numbers(&json_lines(&daemon.run(&["export"]))));
 }
 
-/// A webhook that answers as it is told, and keeps the readings that it accepts.
-struct Webhook {
-    url: String,
-    status: Arc<Mutex<u16>>,
-    taken: Arc<Mutex<Vec<Value>>>,
-}
-
-impl Webhook {
-    fn start(status: u16) -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let hook = Self {
-            url: format!("http://{}/?key=hush", listener.local_addr().unwrap()),
-            status: Mutex::new(status).into(),
-            taken: Arc::default(),
-        };
-        let (status, taken) = (Arc::clone(&hook.status), Arc::clone(&hook.taken));
-        thread::spawn(move || {
-            for mut stream in listener.incoming().flatten().map(BufReader::new) {
-                let head: Vec<_> = (&mut stream)
-                    .lines()
-                    .map_while(Result::ok)
-                    .take_while(|line| !line.is_empty())
-                    .collect();
-                let Some(length) = head
-                    .iter()
-                    .find_map(|line| line.strip_prefix("content-length: ")?.parse().ok())
-                else {
-                    continue;
-                };
-                let body = flate2::read::GzDecoder::new((&mut stream).take(length));
-                let Ok(readings) = serde_json::from_reader::<_, Vec<Value>>(body) else { continue };
-                let is_poison = readings.iter().any(|reading| reading["measurement"] == "poison");
-                let status = match *status.lock() {
-                    _ if !head.contains(&"x-token: hush".into()) => 403,
-                    200 if is_poison => 400,
-                    status => status,
-                };
-                if status < 300 {
-                    taken.lock().extend(readings);
-                }
-                let _ = write!(
-                    stream.get_mut(),
-                    "HTTP/1.1 {status} X\r\nconnection: close\r\n\r\nno, hush"
-                );
-            }
-        });
-        hook
-    }
-
-    fn config(&self) -> String {
-        format!(
-            "[types.t]\nsink = {{ kind = 'http', url = '{}', format = 'json', gzip = true, headers.x-token = 'hush' }}\n",
-            self.url
-        )
-    }
-}
-
 #[test]
 fn one_poison_reading_among_a_thousand_is_one_dead_letter_that_can_be_replayed() {
-    let hook = Webhook::start(200);
+    let hook = Webhook::start(Mood::Picky);
     let daemon = Daemon::start(&hook.config());
-    daemon.write(
-        "/write",
-        (0..1000)
-            .map(|n| format!("{} n={n} {n}\n", if n == 617 { "poison" } else { "m" }))
-            .collect::<String>(),
-    );
+    daemon.write("/write", (0..1000).map(|n| format!("m n={n} {n}\n")).collect::<String>());
     daemon.drain();
-    assert_eq!(numbers(&hook.taken.lock()), (0..1000).filter(|n| *n != 617).collect::<Vec<_>>());
+    assert_eq!(hook.numbers(), (0..1000).filter(|n| *n != 617).collect::<Vec<_>>());
     assert_eq!(
         pluck(&daemon.dead_letters(), "/reason"),
         json!(["HTTP 400 Bad Request: no, <secret>"])
@@ -129,27 +64,67 @@ fn one_poison_reading_among_a_thousand_is_one_dead_letter_that_can_be_replayed()
         [999.0, 1.0]
     );
 
-    *hook.status.lock() = 204;
+    hook.set(Mood::Status(204));
     daemon.run(&["dead-letters", "replay"]);
     daemon.drain();
-    assert_eq!((&hook.taken.lock()[999]["time"], daemon.dead_letters().len()), (&json!(617), 0));
+    assert_eq!((hook.taken.lock()[999], daemon.dead_letters().len()), ((617, 617), 0));
 }
 
 #[test]
 fn what_the_operator_must_fix_is_kept_and_retried() {
-    let hook = Webhook::start(503);
+    let hook = Webhook::start(Mood::Status(503));
     let daemon = Daemon::start(&hook.config());
     daemon.write("/write", "m n=1");
     for status in [401, 403, 404, 302] {
-        *hook.status.lock() = status;
-        wait_until("it has been tried", || {
-            daemon.status()["types"][0]["sink_error"].to_string().contains(&status.to_string())
-        });
+        hook.set(Mood::Status(status));
+        daemon.wait_for_sink_error(&status.to_string());
     }
     assert!(!daemon.process.log().contains("hush") && daemon.metric("sink_up", &[]) == 0.0);
-    *hook.status.lock() = 204;
+    hook.set(Mood::Status(204));
     daemon.drain();
-    assert_eq!((numbers(&hook.taken.lock()), daemon.dead_letters().len()), (vec![1], 0));
+    assert_eq!((hook.numbers(), daemon.dead_letters().len()), (vec![1], 0));
+}
+
+#[test]
+fn a_sink_that_refuses_everything_or_shows_a_page_loses_nothing() {
+    for (mood, cause) in [(Mood::Status(400), "refuses every reading"), (Mood::Page, "web page")] {
+        let hook = Webhook::start(Mood::Picky);
+        let daemon = Daemon::start(&format!("dead_letters.max_size = '64KiB'\n{}", hook.config()));
+        daemon.write("/write", lines([0]));
+        daemon.drain();
+        assert!(check_connect(&hook.config()).0);
+        hook.set(mood);
+        (0..8).for_each(|batch| {
+            daemon.write("/write", lines(batch * 1000 + 1..=batch * 1000 + 1000))
+        });
+        daemon.wait_for_sink_error(cause);
+        assert_eq!(
+            ["sink_up", "backlog_readings"].map(|name| daemon.metric(name, &[])),
+            [0.0, 8000.0]
+        );
+        assert!(!check_connect(&hook.config()).0);
+        hook.set(Mood::Status(204));
+        daemon.drain();
+        assert_eq!(
+            (sorted(hook.numbers()), daemon.dead_letters().len()),
+            ((0..=8000).collect(), 0)
+        );
+    }
+}
+
+#[test]
+fn poison_with_no_good_reading_beside_it_waits_for_a_control() {
+    let hook = Webhook::start(Mood::Picky);
+    let daemon = Daemon::start(&format!("{}completion.threads = 1", hook.config()));
+    daemon.write("/write", lines([617; 300]));
+    daemon.wait_for_sink_error("refuses every reading");
+    daemon.write("/write", lines([1]));
+    daemon.drain();
+    // The last good reading now serves as the control.
+    daemon.write("/write", lines([617]));
+    daemon.drain();
+    assert!(!hook.numbers().is_empty() && hook.numbers().iter().all(|number| *number == 1));
+    assert_eq!((daemon.dead_letters().len(), daemon.metric("sink_up", &[])), (301, 1.0));
 }
 
 #[test]
@@ -225,11 +200,4 @@ fn a_replayed_reading_does_not_take_its_neighbours_time() {
     let stored = daemon.stored();
     assert_eq!(stored[1]["fields"]["u"], "°");
     assert_ne!(stored[0]["time"], stored[1]["time"]);
-}
-
-#[test]
-fn retention_deletes_only_what_is_old() {
-    let daemon = Daemon::start("[types.t]\nsink.retention = '10s'");
-    daemon.write("/write?precision=s", "m n=1 1000\nm n=2 4000000000");
-    wait_until("the old reading is gone", || numbers(&daemon.stored()) == [2]);
 }

@@ -170,6 +170,16 @@ impl Sent {
     }
 }
 
+/// A line for each number, with it as the field `n`.
+pub fn lines(numbers: impl IntoIterator<Item = u64>) -> String {
+    numbers.into_iter().map(|n| format!("m n={n}\n")).collect()
+}
+
+pub fn sorted(mut numbers: Vec<u64>) -> Vec<u64> {
+    numbers.sort_unstable();
+    numbers
+}
+
 pub fn numbers(readings: &[Value]) -> Vec<u64> {
     readings.iter().map(|reading| reading["fields"]["n"].as_f64().unwrap() as u64).collect()
 }

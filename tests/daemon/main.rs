@@ -5,18 +5,26 @@
 mod common;
 
 mod access;
+mod bridge;
+mod certificates;
 mod clients;
 mod commands;
 mod conformance;
 mod delivery;
 mod docs;
+mod endurance;
+mod files;
 mod flood;
 mod http;
 mod limits;
 mod mqtt;
 mod nats;
+mod neighbours;
 mod observe;
+mod postgres;
 mod sinks;
+mod syncs;
+mod webhook;
 
 use serde_json::Value;
 

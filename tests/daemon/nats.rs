@@ -2,10 +2,12 @@
 
 use std::time::Duration;
 
-use crate::common::daemon::Daemon;
+use serde_json::{Value, json};
+
+use crate::common::daemon::{Daemon, check_connect};
 use crate::common::servers::Server;
 use crate::common::{free_port, wait_until};
-use crate::flood::{Flood, fixed_ports, numbers_in_postgres};
+use crate::flood::{Flood, fixed_ports, lines, numbers, numbers_in_postgres};
 use crate::scratch;
 
 fn cluster() -> [Server; 3] {
@@ -74,9 +76,8 @@ fn a_fleet_stores_each_reading_once_while_its_members_are_killed() {
 #[test]
 #[ignore = "needs NATS"]
 fn a_relay_between_two_subjects_of_one_stream_passes_everything_on() {
-    let port = free_port();
-    let arguments = format!("-a 127.0.0.1 -p {port} -js -sd data");
-    let _nats = Server::start(scratch(), "nats-server", &arguments, "", port, None);
+    let server = Server::nats(scratch(), "");
+    let port = server.port;
     let nats = |subject| {
         format!("{{ kind = 'nats', url = '127.0.0.1:{port}', subject = 'tandemd.{subject}' }}")
     };
@@ -88,4 +89,97 @@ fn a_relay_between_two_subjects_of_one_stream_passes_everything_on() {
     wait_until("it has come through", || {
         daemon.metric("readings_total", &["c", "delivered"]) == 1.0
     });
+}
+
+/// Calls JetStream's API, as the `nats` command does.
+fn api(server: &Server, route: &str, body: Value) -> Value {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
+    let answer: Value = runtime.block_on(async {
+        let client = async_nats::connect(format!("127.0.0.1:{}", server.port)).await.unwrap();
+        async_nats::jetstream::new(client).request(route.to_owned(), &body).await.unwrap()
+    });
+    assert!(answer.get("error").is_none(), "{answer}");
+    answer
+}
+
+fn stream(server: &Server, verb: &str, mut settings: Value) {
+    (settings["name"], settings["subjects"]) = ("tandemd".into(), json!(["tandemd.t"]));
+    api(server, &format!("STREAM.{verb}.tandemd"), settings);
+}
+
+fn nats(server: &Server, more: &str) -> String {
+    format!("{{ kind = 'nats', url = '127.0.0.1:{}'{more} }}\n", server.port)
+}
+
+#[test]
+#[ignore = "needs NATS"]
+fn a_stream_that_would_drop_messages_is_not_used_until_it_is_mended() {
+    for (settings, cause) in [
+        (json!({ "retention": "interest" }), "no consumer"),
+        (json!({ "max_msgs": 5 }), "--discard new"),
+        (json!({ "discard": "new", "max_msgs_per_subject": 5 }), "--discard-per-subject"),
+    ] {
+        let server = Server::nats(scratch(), "");
+        stream(&server, "CREATE", settings);
+        let config = format!("types.t.sink = {}", nats(&server, ""));
+        let ingest = Daemon::start(&config);
+        (0..10).for_each(|n| ingest.write("/write", lines([n])));
+        ingest.wait_for_sink_error(cause);
+        let (passed, text) = check_connect(&config);
+        assert!(!passed && text.contains(cause), "{text}");
+        if cause != "no consumer" {
+            assert!(
+                check_connect(&format!(
+                    "types.t.sink = {}",
+                    nats(&server, ", allow_discard = true")
+                ))
+                .0
+            );
+            stream(&server, "UPDATE", json!({ "discard": "new" }));
+        }
+        let delivery = Daemon::start(&format!("types.t.source = {}", nats(&server, "")));
+        delivery.wait_for_readings("delivered", 10);
+        assert_eq!(numbers(&delivery.stored()), (0..10).collect::<Vec<_>>());
+    }
+}
+
+#[test]
+#[ignore = "needs NATS"]
+fn a_streams_limit_on_size_splits_records_and_a_new_subject_is_added() {
+    let server = Server::nats(scratch(), "");
+    stream(&server, "CREATE", json!({ "max_msg_size": 2000, "description": "kept" }));
+    let (sink, source) = (nats(&server, ""), nats(&server, ", subject = 'tandemd.t'"));
+    let ingest = Daemon::start(&format!("types.t.sink = {sink}types.u.sink = {sink}"));
+    ingest.write("/ingest/t", format!("{}m s=\"{}\"", lines(0..1000), "x".repeat(3000)));
+    ingest.write("/ingest/u", lines([1]));
+    ingest.drain();
+    assert!(ingest.dead_letters()[0]["reason"].as_str().unwrap().contains("max_msg_size"));
+    let config = &api(&server, "STREAM.INFO.tandemd", json!({}))["config"];
+    assert_eq!(
+        (&config["subjects"], &config["description"]),
+        (&json!(["tandemd.t", "tandemd.u"]), &json!("kept"))
+    );
+
+    assert!(check_connect(&format!("types.t.source = {source}")).1.contains("will be created"));
+    let mut delivery = Daemon::start(&format!("types.t.source = {source}"));
+    delivery.wait_for_readings("delivered", 1000);
+    let changed = format!("types.t.source = {}", source.replace("tandemd.t", "tandemd.u"));
+    delivery.restart_with(&changed);
+    delivery.wait_for_log("takes tandemd.t, and not tandemd.u");
+    assert!(delivery.metric("source_up", &[]) == 0.0 && !check_connect(&changed).0);
+}
+
+#[test]
+#[ignore = "needs NATS"]
+fn an_idle_sink_answers_the_servers_pings() {
+    let server = Server::nats(scratch(), "ping_interval: \"1s\"\nping_max: 1\ntrace: true\n");
+    let daemon = Daemon::start(&format!("types.t.sink = {}", nats(&server, "")));
+    for n in 0..2 {
+        daemon.write("/write", lines([n]));
+        daemon.drain();
+        wait_until("it has answered three", || {
+            server.process.log().matches("<<- [PONG]").count() >= 3
+        });
+    }
+    assert_eq!(daemon.metric("sink_errors_total", &[]), 0.0);
 }

@@ -1,12 +1,10 @@
 //! Delivery to real databases that are restarted under load.
 
-use std::os::unix::fs::PermissionsExt;
 use std::time::Duration;
 
 use serde_json::Value;
 
-use crate::access::certify;
-use crate::common::daemon::{Daemon, json_lines};
+use crate::common::daemon::{Daemon, check_connect, json_lines};
 use crate::common::servers::Server;
 use crate::common::wait_until;
 use crate::flood::{Flood, Sent, fixed_ports, numbers_in_postgres};
@@ -48,61 +46,6 @@ fn postgres_has_each_reading_once_though_all_share_one_time() {
     let sink = format!("kind = 'postgres', url = '{}'", postgres.postgres_url());
     let (_daemon, sent) = endure(&mut postgres, &sink, Duration::ZERO, Server::crash);
     sent.check_once(&numbers_in_postgres(&postgres));
-}
-
-#[test]
-#[ignore = "needs PostgreSQL"]
-fn postgres_over_tls_keeps_text_as_text_and_isolates_what_it_cannot_store() {
-    let postgres = Server::postgres(scratch(), "ssl = on\nssl_cert_file = 'server.pem'", |data| {
-        certify(data, "server");
-        std::fs::set_permissions(data.join("server.key"), PermissionsExt::from_mode(0o600))
-            .unwrap();
-    });
-    let (url, ca) = (postgres.postgres_url(), postgres.folder().join("data/server.pem"));
-    let daemon = Daemon::start(&format!(
-        "[types.t]\nsink = {{ kind = 'postgres', url = '{url}', table = 'a\"; --', ca_file = {ca:?} }}"
-    ));
-    let text = "'); DROP TABLE x;\t\\.\n\\N";
-    let object = |n| serde_json::json!({ "s": if n == 500 { "nul\0" } else { text } }).to_string();
-    daemon.write("/ingest/t", (0..1000).map(object).collect::<String>());
-    daemon.drain();
-    assert_eq!(
-        postgres.sql("SELECT count(*), fields->>'s' FROM \"a\"\"; --\" GROUP BY 2"),
-        format!("999|{text}")
-    );
-    assert_eq!(postgres.sql("SELECT bool_and(ssl) FROM pg_stat_ssl JOIN pg_stat_activity USING (pid) WHERE application_name = 'tandemd'"), "t");
-    assert_eq!(daemon.dead_letters().len(), 1);
-}
-
-#[test]
-#[ignore = "needs PostgreSQL"]
-fn a_missing_partition_is_the_operators_to_fix() {
-    let postgres = Server::postgres(scratch(), "", |_| {});
-    postgres.sql(
-        "CREATE TABLE readings (time timestamptz, time_ns bigint, origin bigint, sequence bigint,
-         type text, measurement text, tags jsonb, fields jsonb) PARTITION BY RANGE (time)",
-    );
-    let url = postgres.postgres_url();
-    let daemon = Daemon::start(&format!("types.t.sink = {{ kind = 'postgres', url = '{url}' }}"));
-    daemon.write("/write", "m n=7");
-    daemon.wait_for_log("the sink is failing");
-    postgres.sql("CREATE TABLE rest PARTITION OF readings DEFAULT");
-    daemon.drain();
-    assert_eq!(numbers_in_postgres(&postgres), [7]);
-}
-
-#[test]
-#[ignore = "needs PostgreSQL"]
-fn a_batch_that_fails_only_at_its_commit_is_not_delivered() {
-    let postgres = Server::postgres(scratch(), "", |_| {});
-    let url = postgres.postgres_url();
-    let daemon = Daemon::start(&format!("types.t.sink = {{ kind = 'postgres', url = '{url}' }}"));
-    daemon.write("/write", "a n=1");
-    daemon.drain();
-    postgres.sql("ALTER TABLE readings ADD UNIQUE (measurement) DEFERRABLE INITIALLY DEFERRED");
-    daemon.write("/write", "a n=2\nb n=3");
-    daemon.drain();
-    assert_eq!((numbers_in_postgres(&postgres), daemon.dead_letters().len()), (vec![1, 3], 1));
 }
 
 #[test]
@@ -155,4 +98,30 @@ fn victoria_metrics_has_every_reading() {
     };
     wait_until("every reading can be read", || sent.is_within(&stored()));
     sent.check_at_least_once(&stored());
+}
+
+#[test]
+#[ignore = "needs InfluxDB and VictoriaMetrics"]
+fn a_wrong_url_is_found_by_check_and_costs_no_reading() {
+    let (influxdb, victoria) =
+        (Server::influxdb(scratch(), "t"), Server::victoria_metrics(scratch()));
+    let config = |url: String| format!("types.t.sink = {{ kind = 'http', url = '{url}' }}");
+    for url in [influxdb.url("/write?db=t"), victoria.url("/write")] {
+        assert!(check_connect(&config(url)).0);
+    }
+    for url in [
+        influxdb.url("/write"),
+        influxdb.url("/write?db=x"),
+        influxdb.url("/query"),
+        victoria.url("/wrte"),
+    ] {
+        assert!(!check_connect(&config(url.clone())).0, "{url}");
+        let daemon = Daemon::start(&config(url));
+        daemon.write("/write", crate::flood::lines(0..100));
+        daemon.wait_for_sink_error("HTTP 4");
+        assert_eq!(
+            (daemon.metric("backlog_readings", &[]), daemon.dead_letters().len()),
+            (100.0, 0)
+        );
+    }
 }

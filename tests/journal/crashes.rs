@@ -1,140 +1,188 @@
-//! Seeded schedules of writes, deliveries, checkpoints, errors and crashes.
+//! Seeded schedules of writes, stalls, errors and crashes, on the real pipeline.
+//!
+//! A seed fixes the messages, the faults and how many of the disk's operations come before each
+//! crash. The threads interleave as they will.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
+use std::ops::Range;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use rand::prelude::*;
-use tandemd::reading::Block;
-use tandemd::store::journal::{
-    Position, Progress, Quota, Reader, Record, Recovered, Writer, recover,
-};
+use tandemd::config::Config;
+use tandemd::config::file::Source;
+use tandemd::config::units::Size;
+use tandemd::decode::Decoder;
+use tandemd::metrics::Metrics;
+use tandemd::pipeline::{Job, Message, Messages, Parts, Pipeline};
+use tandemd::reading::{Envelope, Framing, Via};
+use tandemd::sink::{Run, Sink, SinkError, Writer};
+use tandemd::store::dead_letters::DeadLetters;
+use tandemd::store::journal::storage::Storage;
 
+use crate::common::PATIENCE;
 use crate::disk::Disk;
 
-const SCHEDULES: u64 = 10_000;
-/// Segments of about 500 bytes, so that every schedule makes and removes many.
-const QUOTA: Quota = Quota { max_bytes: 4000, min_free_bytes: 0 };
+/// Batches finish out of order, and overflow to the journal.
+const CONFIG: &str = "[types.t]\nsink.kind = 'discard'\ncompletion = { threads = 3, queue = 1 }\n\
+                      batch = { max_readings = 3, max_delay = '0s' }";
 
-type Name = (u64, u64);
-
+/// Readings are numbered by their time.
 #[derive(Default)]
 struct Ledger {
-    written: BTreeMap<Name, Block>,
-    acknowledged: BTreeSet<Name>,
-    delivered: BTreeSet<Name>,
+    sent: i64,
+    acknowledged: BTreeSet<i64>,
+    /// Each with its identity.
+    delivered: BTreeSet<(i64, (u64, i64))>,
+    /// Lives that began at a checkpoint.
+    resumed: usize,
 }
 
-impl Ledger {
-    fn deliver(&mut self, record: &Record) -> Result<(), String> {
-        let name = (record.identity.origin, record.identity.first);
-        self.delivered.insert(name);
-        if self.written.get(&name) == Some(&record.block) {
-            Ok(())
-        } else {
-            Err(format!("invented {record:?}"))
-        }
+/// It stops with the machine, and takes a while that depends on the reading.
+#[derive(Clone)]
+struct Slow(Disk, Arc<Mutex<Ledger>>);
+
+impl Sink for Slow {
+    fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
+        Ok(Box::new(self.clone()))
     }
+}
+
+impl Writer for Slow {
+    fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
+        let named = |run: &Run<'_>| {
+            run.numbered()
+                .map(|(n, reading)| (reading.time, (run.identity.origin, n)))
+                .collect::<Vec<_>>()
+        };
+        let readings: Vec<_> = runs.iter().flat_map(named).collect();
+        if readings[0].0 % 5 == 0 {
+            std::thread::sleep(Duration::from_micros(100 * (readings[0].0 % 16) as u64));
+        }
+        let mut ledger = self.1.lock();
+        if self.0.has_stopped() {
+            return Err(SinkError::retry("the machine has stopped"));
+        }
+        ledger.delivered.extend(readings);
+        Ok(())
+    }
+}
+
+fn start(disk: &Disk, ledger: &Arc<Mutex<Ledger>>) -> anyhow::Result<Pipeline> {
+    let mut config = Config::parse(Source::new("test", CONFIG))?;
+    // Segments of about 500 bytes, so that every schedule makes and removes many.
+    (config.journal.max_size, config.journal.min_free) = (Size(4000), Size(0));
+    ledger.lock().resumed += usize::from(disk.after_kill().size("checkpoint").is_ok());
+    Pipeline::start(&config, &Metrics::new()?, DeadLetters::new(&config).into(), |_| {
+        Ok(Parts {
+            storage: Box::new(disk.clone()),
+            sink: Arc::new(Slow(disk.clone(), Arc::clone(ledger))),
+            decode: Decoder::decode,
+            checkpoint_every: Duration::ZERO,
+        })
+    })
 }
 
 /// Runs until the disk stops, which may be between any two of its operations.
-fn live(disk: &Disk, ledger: &mut Ledger, random: &mut StdRng) -> Result<(), String> {
-    let Ok(Recovered { journal, start, mut end, .. }) = recover("t", Box::new(disk.clone())) else {
-        return if disk.has_stopped() { Ok(()) } else { Err("recovery failed".into()) };
+fn live(disk: &Disk, ledger: &Arc<Mutex<Ledger>>, random: &mut StdRng) {
+    let Ok(pipeline) = start(disk, ledger) else { return };
+    let envelope = Envelope { via: Via::Type, arrival: 0, framing: Framing::default() };
+    let send = |count: i64| {
+        let first = ledger.lock().sent;
+        ledger.lock().sent += count;
+        let lines: String = (first..first + count).map(|n| format!("m v=1 {n}\n")).collect();
+        let (mut messages, (reply, outcome)) =
+            (Messages::default(), tokio::sync::oneshot::channel());
+        messages.push(Message { envelope, address: "t", payload: lines.as_bytes() });
+        drop(pipeline.admission(Some(0)).offer(Job { messages, reply }));
+        (first..first + count, outcome)
     };
-    let mut writer = Writer::new(Arc::clone(&journal), QUOTA, StdRng::from_rng(random));
-    let (mut reader, mut progress) = (Reader::new(Arc::clone(&journal)), Progress::new(start));
-    let (mut handed, mut in_pool) = (start, Vec::<(Position, Position, Option<Record>)>::new());
-    for _ in 0..300 {
-        match random.random_range(0..10) {
-            _ if disk.has_stopped() => return Ok(()),
-            0..3 if writer.check_room().is_ok() => {
-                let mut group = Vec::new();
-                for _ in 0..random.random_range(1..4) {
-                    let block = Block {
-                        bytes: (0..random.random_range(1..120)).map(|_| random.random()).collect(),
-                        count: 1,
-                    };
-                    let identity = writer.identify(1);
-                    if ledger
-                        .written
-                        .insert((identity.origin, identity.first), block.clone())
-                        .is_some()
-                    {
-                        return Err("an identity was used twice".into());
-                    }
-                    group.push(Record { identity, block, end });
-                }
-                if writer.commit(&mut group).is_ok() {
-                    end = group.last().unwrap().end;
-                    ledger.acknowledged.extend(
-                        group.iter().map(|record| (record.identity.origin, record.identity.first)),
-                    );
-                }
+    for _ in (0..40).take_while(|_| !disk.has_stopped()) {
+        let jobs: Vec<_> =
+            (0..random.random_range(1..4)).map(|_| send(random.random_range(1..5))).collect();
+        for (numbers, outcome) in jobs {
+            if matches!(outcome.blocking_recv(), Ok(Ok(_))) {
+                ledger.lock().acknowledged.extend(numbers);
             }
-            3..6 if handed < end => {
-                if let Ok(record) = reader.read(handed, end) {
-                    let next = record.as_ref().map_or(end, |record| record.end);
-                    in_pool.push((std::mem::replace(&mut handed, next), next, record));
-                }
-            }
-            6..9 if !in_pool.is_empty() => {
-                let (from, to, record) = in_pool.swap_remove(random.random_range(0..in_pool.len()));
-                record.iter().try_for_each(|record| ledger.deliver(record))?;
-                progress.finish(from, to);
-            }
-            9 => drop(journal.release(progress.delivered())),
-            _ => {}
         }
     }
-    writer.seal();
-    Ok(())
+    disk.state().fuse = Some(0);
+    pipeline.shutdown(Instant::now());
 }
 
-fn schedule(seed: u64, ignores_sync: bool) -> Result<usize, String> {
-    let (mut disk, mut random, mut ledger) =
-        (Disk::new(seed), StdRng::seed_from_u64(!seed), Ledger::default());
+/// Returns the readings acknowledged, and the lives that began at a checkpoint.
+fn schedule(seed: u64, ignores_sync: bool) -> Result<[usize; 2], String> {
+    let (mut disk, mut random, ledger) =
+        (Disk::new(seed), StdRng::seed_from_u64(!seed), Arc::default());
     disk.state().ignores_sync = ignores_sync;
-    for _ in 0..4 {
+    for life in 0..4 {
         // The short fuse burns out during recovery.
-        let longest = *[12, 150, 400].choose(&mut random).unwrap();
+        let longest = *[20, 150, 400].choose(&mut random).unwrap();
         disk.state().fuse = Some(random.random_range(0..longest));
         disk.state().error_rate = *[0.0, 0.0, 0.05].choose(&mut random).unwrap();
-        live(&disk, &mut ledger, &mut random)?;
-        // Otherwise only the process died, and the cache lives on.
-        if random.random_bool(0.7) {
-            disk = disk.after_power_loss();
+        live(&disk, &ledger, &mut random);
+        disk = if life == 3 || random.random_bool(0.7) {
+            disk.after_power_loss()
+        } else {
+            disk.after_kill()
+        };
+    }
+    disk.state().error_rate = 0.0;
+    let pipeline = start(&disk, &ledger).map_err(|error| format!("recovery failed: {error:#}"))?;
+    let (left, journal) =
+        (pipeline.shutdown(Instant::now() + PATIENCE), pipeline.types()[0].journal());
+    let Ledger { sent, acknowledged, delivered, resumed } = &*ledger.lock();
+    let (numbers, identities): (BTreeSet<_>, BTreeSet<_>) = delivered.iter().copied().unzip();
+    if let Some(number) = acknowledged.difference(&numbers).next() {
+        return Err(format!("lost {number}"));
+    } else if numbers.last() >= Some(sent)
+        || [numbers.len(), identities.len()] != [delivered.len(); 2]
+    {
+        return Err("a reading was invented, or an identity changed or was used twice".into());
+    }
+    match (left, journal.damaged_bytes(), disk.segments().len()) {
+        (0, 0, 0..=1) => Ok([acknowledged.len(), *resumed]),
+        found => {
+            Err(format!("expected no backlog, no damage and at most one segment, not {found:?}"))
         }
     }
-    let disk = disk.after_power_loss();
-    disk.state().error_rate = 0.0;
-    let Recovered { journal, mut start, end, readings } =
-        recover("t", Box::new(disk.clone())).unwrap();
-    let (mut reader, mut count) = (Reader::new(Arc::clone(&journal)), 0);
-    while let Some(record) = reader.read(start, end).unwrap() {
-        ledger.deliver(&record)?;
-        (start, count) = (record.end, count + 1);
-    }
-    if let Some(name) = ledger.acknowledged.difference(&ledger.delivered).next() {
-        return Err(format!("lost {name:?}"));
-    }
-    journal.release(end).unwrap();
-    match (count, journal.damaged_bytes(), disk.segments().len()) {
-        (count, 0, 0..=1) if count == readings => Ok(ledger.acknowledged.len()),
-        found => Err(format!(
-            "expected {readings} readings, no damage and at most one segment, not {found:?}"
-        )),
-    }
+}
+
+fn run(seeds: Range<u64>) {
+    const THREADS: usize = 8;
+    let count = seeds.clone().count();
+    let done: Vec<_> = std::thread::scope(|scope| {
+        let one =
+            |seed| schedule(seed, false).unwrap_or_else(|fault| panic!("seed {seed}: {fault}"));
+        let share = |first| seeds.clone().skip(first).step_by(THREADS).map(one);
+        let threads: Vec<_> = (0..THREADS)
+            .map(share)
+            .map(|share| scope.spawn(|| share.collect::<Vec<_>>()))
+            .collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    });
+    let [acknowledged, resumed] =
+        [0, 1].map(|at| done.iter().map(|counts| counts[at]).sum::<usize>());
+    assert!(
+        acknowledged > 20 * count && resumed > count,
+        "the schedules did too little: {acknowledged}, {resumed}"
+    );
 }
 
 #[test]
-fn no_schedule_loses_or_invents_a_record() {
-    let run = |seed| schedule(seed, false).unwrap_or_else(|fault| panic!("seed {seed}: {fault}"));
-    let acknowledged: usize = (0..SCHEDULES).map(run).sum();
-    assert!(acknowledged > 20 * SCHEDULES as usize, "the schedules did too little: {acknowledged}");
+fn no_schedule_loses_or_invents_a_reading() {
+    run(0..500);
 }
 
 #[test]
-fn without_the_sync_most_schedules_lose_records() {
+#[ignore = "takes a minute"]
+fn nor_do_ten_thousand() {
+    run(500..10_500);
+}
+
+#[test]
+fn without_the_sync_most_schedules_lose_readings() {
     let losses =
         (0..100).filter(|seed| schedule(*seed, true).is_err_and(|fault| fault.starts_with("lost")));
     assert!(losses.count() > 50);

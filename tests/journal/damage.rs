@@ -18,7 +18,8 @@ const RECORD_BYTES: usize = HEADER_BYTES + 64;
 fn journal(delivered: usize) -> Disk {
     let disk = Disk::new(0);
     let journal = recover("t", Box::new(disk.clone())).unwrap().journal;
-    let quota = Quota { max_bytes: 8 * 5 * RECORD_BYTES as u64, min_free_bytes: 0 };
+    let quota =
+        Quota { max_bytes: 8 * 5 * RECORD_BYTES as u64, min_free_bytes: 0, is_shared: false };
     let mut writer = Writer::new(Arc::clone(&journal), quota, StdRng::seed_from_u64(1));
     let mut ends = vec![Position::default()];
     for n in 0..15 {
@@ -102,7 +103,45 @@ fn a_bad_checkpoint_repeats_records_and_loses_none() {
 fn a_missing_segment_leaves_the_others_readable() {
     let disk = journal(2);
     disk.remove(&disk.segments()[0]).unwrap();
-    assert_eq!(drain(&disk).0, (5..15).collect::<Vec<_>>());
+    let (numbers, journal) = drain(&disk);
+    assert_eq!((numbers, journal.missing_segments()), ((5..15).collect(), 1));
+    assert_eq!(drain(&disk).1.missing_segments(), 0);
+}
+
+#[test]
+fn a_segment_that_goes_missing_while_it_waits_is_counted() {
+    let disk = journal(0);
+    let found = recover("t", Box::new(disk.clone())).unwrap();
+    disk.tamper(&disk.segments()[0], |bytes| bytes.truncate(PREAMBLE_BYTES + 7));
+    disk.remove(&disk.segments()[1]).unwrap();
+    let record = Reader::new(Arc::clone(&found.journal)).read(found.start, found.end).unwrap();
+    assert_eq!((record.unwrap().block.bytes[0], found.journal.missing_segments()), (10, 2));
+}
+
+#[test]
+fn recovery_counts_a_backlog_without_reading_it() {
+    let disk = journal(0);
+    assert_eq!(recover("t", Box::new(disk.clone())).unwrap().readings, 15);
+    // The segment of the checkpoint, and the two ends of each.
+    assert!(disk.state().bytes_read < 10 * RECORD_BYTES, "{}", disk.state().bytes_read);
+}
+
+#[test]
+fn on_a_shared_disk_a_large_journal_leaves_room_for_a_small_one() {
+    let quota = Quota { max_bytes: 1 << 30, min_free_bytes: 1 << 20, is_shared: true };
+    let fill = |capacity| {
+        let disk = Disk::new(0);
+        disk.state().capacity = capacity;
+        let journal = recover("t", Box::new(disk.clone())).unwrap().journal;
+        let mut writer = Writer::new(Arc::clone(&journal), quota, StdRng::seed_from_u64(1));
+        while writer.check_room().is_ok() {
+            let block = Block { bytes: vec![0; 1 << 20], count: 1 };
+            writer.commit(&mut [Record { block, ..Record::default() }]).unwrap();
+        }
+        journal.bytes() as usize
+    };
+    let large = fill(32 << 20);
+    assert!(large > 24 << 20 && fill((32 << 20) - large) > 2 << 20);
 }
 
 #[test]

@@ -29,6 +29,7 @@ pub struct State {
     /// The chance that a write or a sync fails.
     pub error_rate: f64,
     pub capacity: usize,
+    pub bytes_read: usize,
     /// Acts as if the journal had no sync call.
     pub ignores_sync: bool,
 }
@@ -52,6 +53,7 @@ impl Disk {
             fuse: None,
             error_rate: 0.0,
             capacity: usize::MAX,
+            bytes_read: 0,
             ignores_sync: false,
         })))
     }
@@ -62,6 +64,11 @@ impl Disk {
 
     pub fn has_stopped(&self) -> bool {
         self.state().fuse == Some(0)
+    }
+
+    /// The disk as the next process would find it, with the cache as it is.
+    pub fn after_kill(&self) -> Self {
+        Self(Arc::new(Mutex::new(State { fuse: None, ..self.state().clone() })))
     }
 
     /// The disk as it would be found if the power failed now.
@@ -163,6 +170,11 @@ impl Storage for Disk {
         Ok(Box::new(Handle(self.clone(), self.operate()?.find(name)?)))
     }
 
+    fn size(&self, name: &str) -> io::Result<u64> {
+        let state = self.operate()?;
+        Ok(state.inodes[state.find(name)?].cached.len() as u64)
+    }
+
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
         let mut state = self.operate()?;
         let inode = state.find(from)?;
@@ -233,7 +245,8 @@ impl File for Handle {
     }
 
     fn read_exact_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
-        let state = self.0.operate()?;
+        let mut state = self.0.operate()?;
+        state.bytes_read += buffer.len();
         let bytes =
             state.inodes[self.1].cached.get(offset as usize..offset as usize + buffer.len());
         buffer.copy_from_slice(bytes.ok_or(ErrorKind::UnexpectedEof)?);

@@ -25,18 +25,34 @@ use crate::disk::Disk;
 struct Memory {
     times: Arc<Mutex<Vec<i64>>>,
     down: Arc<AtomicBool>,
+    /// The next writer that is dropped panics.
+    brittle: Arc<AtomicBool>,
     /// The readings in each write that it took, and how many it refused.
     writes: Arc<Mutex<(Vec<usize>, usize)>>,
 }
 
 impl Sink for Memory {
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
-        Ok(Box::new(self.clone()))
+        Ok(Box::new(Connection(self.clone())))
     }
 }
 
-impl Writer for Memory {
+struct Connection(Memory);
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        assert!(!self.0.brittle.swap(false, SeqCst), "this panic is part of the test");
+    }
+}
+
+impl Writer for Connection {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
+        self.0.write(runs)
+    }
+}
+
+impl Memory {
+    fn write(&self, runs: &[Run<'_>]) -> Result<(), SinkError> {
         let readings = || runs.iter().flat_map(Run::readings);
         if self.down.load(SeqCst) {
             self.writes.lock().1 += 1;
@@ -75,6 +91,7 @@ impl Rig {
                 storage: Box::new(disk.clone()),
                 sink: Arc::new(sink.clone()),
                 decode: fragile,
+                checkpoint_every: Duration::from_millis(20),
             })
         };
         let pipeline =
@@ -190,9 +207,23 @@ fn a_panic_costs_only_the_message_or_reading_that_caused_it() {
     let stored =
         rig.send(&["m v=1 1", "bomb v=1 2", "m v=1 3\nsinkbomb v=1 4\nm v=1 5"], PATIENCE).unwrap();
     assert_eq!(stored.rejected.iter().map(|one| one.index).collect::<Vec<_>>(), [1]);
+    stored.kept.unwrap().blocking_recv().unwrap();
     rig.drain();
     assert_eq!(*sink.times.lock(), [1, 3, 5]);
     assert_eq!(rig.letters.totals().unwrap().0, 2);
+}
+
+#[test]
+fn a_panic_outside_the_sinks_call_leaves_no_batch_unfinished() {
+    let sink = Memory::default();
+    sink.down.store(true, SeqCst);
+    sink.brittle.store(true, SeqCst);
+    let rig = Rig::start("", &Disk::new(3), &sink);
+    rig.write(1).unwrap();
+    wait_until("it has panicked", || !sink.brittle.load(SeqCst));
+    sink.down.store(false, SeqCst);
+    rig.drain();
+    assert_eq!(*sink.times.lock(), [1]);
 }
 
 #[test]

@@ -15,7 +15,7 @@ use super::influx::{self, Api, Problem};
 use super::{Request, Response, parameter};
 use crate::config::Format;
 use crate::edge::Client;
-use crate::edge::budget::{Claim, Use};
+use crate::edge::budget::ReadClaim;
 use crate::edge::intake::{Patience, Verdict};
 use crate::pipeline::{Fault, Refusal};
 use crate::reading::{Framing, Via};
@@ -55,15 +55,14 @@ pub(super) async fn write(
             || head.headers.contains_key("x-tts-domain"));
     let patience = if is_webhook { Patience::Webhook } else { Patience::Request };
 
-    let mut claim = shared.budget.claim(Use::Partial);
+    let mut claim = shared.budget.for_reader();
+    claim.account = Some(type_index);
     let payload = read(&mut body, &mut claim, patience, client, turn).await?;
     let Some(payload) = payload.filter(|_| !shared.is_closing()) else {
         type_index.inspect(|index| shared.pipeline.types()[*index].metrics().refused.inc());
-        return Err(unavailable(if shared.is_closing() {
-            &Refusal::Closing
-        } else {
-            &Refusal::Busy
-        }));
+        let lack = shared.pipeline.admission(type_index).lack_of_room();
+        let refusal = lack.map_or(Refusal::Busy, Refusal::NoRoom);
+        return Err(unavailable(if shared.is_closing() { &Refusal::Closing } else { &refusal }));
     };
     intake.tick();
     let mut message = intake.message(via, &address, &payload);
@@ -114,13 +113,13 @@ fn framing(head: &Parts, api: Api) -> Result<Framing, Problem> {
     };
     let precision = parameter(&head.uri, "precision").map(|unit| unit.parse()).transpose();
     let precision = precision.map_err(|cause| Problem::new(StatusCode::BAD_REQUEST, cause))?;
-    Ok(Framing { gzip, influx: api != Api::Ingest, precision })
+    Ok(Framing { gzip, influx: api != Api::Ingest, precision, ..Framing::default() })
 }
 
 /// The whole body, or `None` if there was no room for it in time.
 async fn read(
     body: &mut Incoming,
-    claim: &mut Claim,
+    claim: &mut ReadClaim,
     patience: Patience,
     client: &Client,
     turn: &Turn,
@@ -155,14 +154,17 @@ async fn read(
         } else if !has_room {
             // The rest is read and discarded, since many clients read no answer until it is sent.
             gathered = Vec::new();
-            claim.set(0);
+            *claim = client.intake.shared.budget.for_reader();
         } else if gathered.is_empty() && body.is_end_stream() {
             return Ok(Some(data));
         } else {
             // Only so much, since the length that a client states costs it nothing.
             gathered.reserve(data.len() + body.size_hint().lower().min(128 << 10) as usize);
             gathered.extend_from_slice(&data);
-            claim.set(length);
+            if claim.grow(length).is_err() {
+                let cause = "the body came too slowly while others waited for its memory";
+                return Err(Problem::new(StatusCode::SERVICE_UNAVAILABLE, cause));
+            }
         }
     }
     Ok(has_room.then(|| gathered.into()))

@@ -120,14 +120,21 @@ impl Style {
         self.packet(out, 0x10, &head, if clean_start { &[] } else { &never }, &payload);
     }
 
-    /// Subscribes at QoS 1. MQTT 5 can ask for retained messages the first time only.
-    pub fn subscribe(self, out: &mut Vec<u8>, filters: &[String]) {
+    /// Subscribes at QoS 1. Each filter says whether to send its retained messages even if the
+    /// session has it already, which MQTT 3 always does.
+    pub fn subscribe(self, out: &mut Vec<u8>, filters: &[(&str, bool)]) {
         let mut payload = Vec::new();
-        for filter in filters {
+        for (filter, with_retained) in filters {
             binary(&mut payload, filter.as_bytes());
-            payload.push(if self.version == Version::V5 { 0x11 } else { 1 });
+            payload.push(if self.version == Version::V5 && !with_retained { 0x11 } else { 1 });
         }
         self.packet(out, 0x82, &[0, 1], &[], &payload);
+    }
+
+    pub fn unsubscribe(self, out: &mut Vec<u8>, filters: &[String]) {
+        let mut payload = Vec::new();
+        filters.iter().for_each(|filter| binary(&mut payload, filter.as_bytes()));
+        self.packet(out, 0xA2, &[0, 2], &[], &payload);
     }
 
     fn explain(self, out: &mut Vec<u8>, first: u8, head: &[u8], text: &str) {

@@ -113,21 +113,51 @@ pub struct Publish<'a> {
 
 impl<'a> Publish<'a> {
     #[inline]
-    fn parse(
-        Frame { first, body }: Frame<'a>,
-        version: Version,
-        allowed: &[u8],
-    ) -> Result<Self, Violation> {
-        let (mut reader, resent) = (Reader(body), first & 8 != 0);
+    fn parse(frame: Frame<'a>, version: Version) -> Result<Self, Violation> {
+        let (publish, mut reader) = Self::start(frame)?;
+        if publish.resent && publish.qos == Qos::AtMostOnce {
+            return Err(malformed("PUBLISH has DUP with QoS 0"));
+        }
+        let alias = Properties::read(&mut reader, version, allowed::PUBLISH)?.topic_alias;
+        Ok(Self { alias, payload: reader.0, ..publish })
+    }
+
+    /// Brokers pass on whatever properties a third party gave, and send a refused message again
+    /// for ever. So those are stepped over unread.
+    #[inline]
+    fn parse_forwarded(frame: Frame<'a>, version: Version) -> Result<Self, Violation> {
+        let (publish, mut reader) = Self::start(frame)?;
+        let properties = if version == Version::V5 { reader.varint()? } else { 0 };
+        reader.take(properties)?;
+        Ok(Self { payload: reader.0, ..publish })
+    }
+
+    /// The topic and identifier at the front of `bytes`, once they have come, with no payload.
+    /// The length is the whole packet's.
+    pub fn head(bytes: &'a [u8]) -> Result<Option<(Self, usize)>, Violation> {
+        let mut reader = Reader(bytes);
+        let (first, length) = (reader.byte()?, reader.varint()?);
+        if first >> 4 != 3 {
+            return Err(malformed("a packet that is no PUBLISH is over limits.message_size"));
+        }
+        match Self::start(Frame { first, body: reader.0 }) {
+            Err(wire::SHORT) => Ok(None),
+            start => Ok(Some((start?.0, bytes.len() - reader.0.len() + length))),
+        }
+    }
+
+    #[inline]
+    fn start(Frame { first, body }: Frame<'a>) -> Result<(Self, Reader<'a>), Violation> {
+        let mut reader = Reader(body);
         let topic = reader.binary()?;
         let qos = match first >> 1 & 3 {
-            0 if !resent => Qos::AtMostOnce,
+            0 => Qos::AtMostOnce,
             1 => Qos::AtLeastOnce(reader.packet_id()?),
             2 => Qos::ExactlyOnce(reader.packet_id()?),
-            _ => return Err(malformed("PUBLISH has QoS 3, or DUP with QoS 0")),
+            _ => return Err(malformed("PUBLISH has QoS 3")),
         };
-        let alias = Properties::read(&mut reader, version, allowed)?.topic_alias;
-        Ok(Self { qos, resent, retain: first & 1 != 0, topic, alias, payload: reader.0 })
+        let (resent, retain) = (first & 8 != 0, first & 1 != 0);
+        Ok((Self { qos, resent, retain, topic, alias: None, payload: &[] }, reader))
     }
 }
 
@@ -159,7 +189,7 @@ impl<'a> Request<'a> {
         };
         let request = match first {
             0x30..=0x3F => {
-                return Publish::parse(frame, version, allowed::PUBLISH).map(Self::Publish);
+                return Publish::parse(frame, version).map(Self::Publish);
             }
             0x62 => {
                 let id = reader.packet_id()?;
@@ -204,6 +234,7 @@ pub enum Response<'a> {
     Release(u16),
     /// With a code for each filter.
     Subscribed(&'a [u8]),
+    Unsubscribed,
     Pong,
     Disconnect(u8),
 }
@@ -222,9 +253,7 @@ impl<'a> Response<'a> {
                     Properties::read(&mut reader, version, allowed::CONNACK)?.server_keep_alive;
                 Self::Connected { session_present, code, keep_alive }
             }
-            0x30..=0x3F => {
-                Self::Publish(Publish::parse(frame, version, allowed::FORWARDED_PUBLISH)?)
-            }
+            0x30..=0x3F => Self::Publish(Publish::parse_forwarded(frame, version)?),
             0x40 => Self::Acknowledged(reader.packet_id()?),
             0x62 => Self::Release(reader.packet_id()?),
             0x90 => {
@@ -232,6 +261,7 @@ impl<'a> Response<'a> {
                 Properties::read(&mut reader, version, allowed::ACKNOWLEDGEMENT)?;
                 Self::Subscribed(reader.0)
             }
+            0xB0 => Self::Unsubscribed,
             0xD0 => Self::Pong,
             0xE0 => Self::Disconnect(ending(&mut reader, version, allowed::DISCONNECT)?.0),
             _ => {

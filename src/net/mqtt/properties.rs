@@ -20,7 +20,6 @@ pub(super) mod allowed {
     ];
     pub const WILL: &[u8] = &[0x01, 0x02, 0x03, 0x08, 0x09, 0x18];
     pub const PUBLISH: &[u8] = &[0x01, 0x02, 0x03, 0x08, 0x09, 0x23];
-    pub const FORWARDED_PUBLISH: &[u8] = &[0x01, 0x02, 0x03, 0x08, 0x09, 0x0B, 0x23];
     pub const ACKNOWLEDGEMENT: &[u8] = &[0x1F];
     pub const SUBSCRIBE: &[u8] = &[0x0B];
     pub const DISCONNECT: &[u8] = &[0x11, 0x1C, 0x1F];
@@ -73,8 +72,7 @@ impl Properties {
                 }
                 _ => return Err(malformed("a property is unknown")),
             };
-            let may_repeat = id == SUBSCRIPTION_ID && allowed == allowed::FORWARDED_PUBLISH;
-            if !allowed.contains(&id) || seen & 1 << id != 0 && !may_repeat {
+            if !allowed.contains(&id) || seen & 1 << id != 0 {
                 return Err(forbidden("a property is repeated, or does not belong in its packet"));
             }
             seen |= 1 << id;

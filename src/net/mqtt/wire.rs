@@ -44,7 +44,7 @@ pub const fn forbidden(cause: &'static str) -> Violation {
     Violation(Reason::ProtocolError, cause)
 }
 
-const SHORT: Violation = malformed("a packet ends too soon");
+pub(super) const SHORT: Violation = malformed("a packet ends too soon");
 
 /// One packet, unparsed.
 #[derive(Debug, Clone, Copy)]

@@ -1,21 +1,21 @@
 //! Writes a batch and its checkpoint in one transaction.
 
+use std::borrow::Borrow;
 use std::ops::Range;
 
-use foldhash::HashMap;
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, OptionalExtension, TransactionBehavior};
+use rusqlite::{Connection, TransactionBehavior};
 
-use crate::reading::{Nanos, Reading, Series, Value, render};
+use super::series::SeriesIds;
+use crate::reading::{Reading, Value, render};
 use crate::sink::Run;
 
 /// Rows in one INSERT. Starting a statement costs more than a row does.
 const ROWS_AT_ONCE: usize = 64;
-const MOST_CACHED_BYTES: usize = 16 << 20;
 
 pub(super) struct Database {
-    connection: Connection,
-    series: SeriesIds,
+    pub connection: Connection,
+    pub series: SeriesIds,
     rows: Vec<Row>,
     /// The rows' JSON.
     text: Vec<u8>,
@@ -34,11 +34,19 @@ struct Checkpoint {
     stored: Range<i64>,
 }
 
-impl Database {
-    pub fn new(connection: Connection) -> Self {
+impl From<Connection> for Database {
+    fn from(connection: Connection) -> Self {
         Self { connection, series: SeriesIds::default(), rows: Vec::new(), text: Vec::new() }
     }
+}
 
+impl Borrow<Connection> for Database {
+    fn borrow(&self) -> &Connection {
+        &self.connection
+    }
+}
+
+impl Database {
     pub fn insert(&mut self, runs: &[Run<'_>]) -> rusqlite::Result<()> {
         let Self { connection, series, rows, text } = self;
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
@@ -67,12 +75,6 @@ impl Database {
         insert_rows(&transaction, whole, ROWS_AT_ONCE, text)?;
         insert_rows(&transaction, rest, 1, text)?;
         transaction.commit()
-    }
-
-    pub fn delete_before(&mut self, cutoff: Nanos, most: usize) -> rusqlite::Result<usize> {
-        let sql = "DELETE FROM points WHERE (time, origin, sequence) IN
-                   (SELECT time, origin, sequence FROM points WHERE time < ? LIMIT ?)";
-        self.connection.execute(sql, [cutoff, most as i64])
     }
 }
 
@@ -107,7 +109,7 @@ fn insert_rows(
     Ok(())
 }
 
-fn as_text(bytes: &[u8]) -> ValueRef<'_> {
+pub(super) fn as_text(bytes: &[u8]) -> ValueRef<'_> {
     ValueRef::Text(bytes)
 }
 
@@ -156,48 +158,5 @@ impl Checkpoint {
             self.stored.end = sequence.saturating_add(1);
         }
         true
-    }
-}
-
-#[derive(Default)]
-struct SeriesIds {
-    known: HashMap<Box<[u8]>, i64>,
-    bytes: usize,
-    data_version: i64,
-}
-
-impl SeriesIds {
-    /// Forgets the ids if another program has written, since it may have deleted series.
-    fn check_version(&mut self, connection: &Connection) -> rusqlite::Result<()> {
-        let data_version =
-            connection.prepare_cached("PRAGMA data_version")?.query_row([], |row| row.get(0))?;
-        if data_version != self.data_version {
-            *self = Self { data_version, ..Self::default() };
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn id(&mut self, connection: &Connection, series: Series<'_>) -> rusqlite::Result<i64> {
-        if let Some(id) = self.known.get(series.0) {
-            return Ok(*id);
-        }
-        let mut tags = Vec::new();
-        render::json_tags(&mut tags, series);
-        let key = (as_text(series.measurement()), as_text(&tags));
-        let mut select = connection
-            .prepare_cached("SELECT id FROM series WHERE measurement = ? AND tags = ?")?;
-        let id = match select.query_row(key, |row| row.get(0)).optional()? {
-            Some(id) => id,
-            None => connection
-                .prepare_cached("INSERT INTO series (measurement, tags) VALUES (?, ?)")?
-                .insert(key)?,
-        };
-        // A full cache keeps what it has. Sensors report in turn, so evicting would only miss more.
-        if self.bytes < MOST_CACHED_BYTES {
-            self.bytes += series.0.len() + 48;
-            self.known.insert(series.0.into(), id);
-        }
-        Ok(id)
     }
 }

@@ -5,6 +5,8 @@
 
 mod export;
 mod insert;
+mod retention;
+mod series;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
@@ -17,9 +19,9 @@ pub use export::export;
 
 use super::{Run, Sink, SinkError, Writer};
 use crate::config::Type;
-use crate::reading::time;
-use crate::store::database::{Kept, OpenError, Schema};
+use crate::store::database::{Kept, OpenError, Schema, TEND_EVERY};
 use insert::Database;
+use retention::Retention;
 
 const SCHEMA: Schema = Schema {
     application_id: i32::from_be_bytes(*b"tndR"),
@@ -51,9 +53,6 @@ CREATE TABLE checkpoints (
 );",
 };
 
-/// Rows deleted in one transaction, so that new readings never wait long.
-const EXPIRE_AT_ONCE: usize = 10_000;
-
 #[derive(Clone)]
 pub struct Sqlite(Arc<Shared>);
 
@@ -68,9 +67,9 @@ impl Sqlite {
     pub fn new(path: PathBuf, of: &Type) -> Self {
         Self(Arc::new(Shared {
             type_name: of.name.clone(),
+            database: Kept::new(&SCHEMA, path.clone()).into(),
             path,
             retention: of.sink.retention,
-            database: Mutex::default(),
         }))
     }
 }
@@ -81,7 +80,7 @@ impl Shared {
         action: impl FnOnce(&mut Database) -> rusqlite::Result<T>,
     ) -> Result<T, OpenError> {
         let mut slot = self.database.lock();
-        let result = slot.with(&self.path, || SCHEMA.create(&self.path).map(Database::new), action);
+        let result = slot.with(action);
         MutexGuard::unlock_fair(slot);
         result
     }
@@ -97,13 +96,24 @@ impl Sink for Sqlite {
             Err(error) if !error.is_passing() => return Err(error).with_context(context),
             _ => {}
         }
-        if let Some(retention) = self.0.retention {
-            let shared = Arc::downgrade(&self.0);
-            std::thread::Builder::new()
-                .name("retention".into())
-                .spawn(move || expire(&shared, retention))?;
-        }
+        let (shared, retention) = (Arc::downgrade(&self.0), self.0.retention.map(Retention::new));
+        let thread = std::thread::Builder::new().name(format!("tend-{}", self.0.type_name));
+        thread.spawn(move || tend(&shared, retention))?;
         Ok(())
+    }
+
+    fn stop(&self) {
+        if let Some(mut kept) = self.0.database.try_lock_for(TEND_EVERY) {
+            let _ = kept.checkpoint().and(kept.close());
+        }
+    }
+
+    fn check(&self) -> Result<String, SinkError> {
+        let path = &self.0.path;
+        SCHEMA
+            .read(path)
+            .map_err(|error| SinkError::retry(format!("{}: {error}", path.display())))?;
+        super::check_path(path)
     }
 
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
@@ -118,26 +128,33 @@ impl Writer for Sqlite {
             OpenError::Sqlite(error)
                 if error.sqlite_error_code() == Some(rusqlite::ErrorCode::ConstraintViolation) =>
             {
-                SinkError::never(error)
+                SinkError::refused(error)
             }
             error => SinkError::retry(format!("{}: {error}", self.0.path.display())),
         })
     }
 }
 
-fn expire(shared: &Weak<Shared>, retention: Duration) {
+/// Keeps the file whole, and within its retention.
+fn tend(shared: &Weak<Shared>, mut retention: Option<Retention>) {
     while let Some(shared) = shared.upgrade() {
-        let cutoff = time::now().saturating_sub(retention.as_nanos() as i64);
-        match shared.with(|database| database.delete_before(cutoff, EXPIRE_AT_ONCE)) {
-            Ok(EXPIRE_AT_ONCE) => continue,
-            Ok(_) => {}
-            Err(error) => tracing::warn!(
-                r#type = shared.type_name,
-                cause = error.to_string(),
-                "retention failed"
-            ),
+        let warn = |what: &str, error: OpenError| {
+            tracing::warn!(r#type = shared.type_name, cause = error.to_string(), "{what} failed");
+        };
+        if let Err(error) = shared.database.lock().tend() {
+            warn("a checkpoint", error);
+        }
+        if let Some(retention) = retention.as_mut().filter(|retention| retention.is_due()) {
+            if let Err(error) = shared.with(|database| retention.step(database)) {
+                retention.rest();
+                warn("retention", error);
+            } else if !retention.is_due() {
+                // The file shrinks only at a checkpoint.
+                let _ = shared.database.lock().checkpoint();
+            }
+            continue;
         }
         drop(shared);
-        std::thread::sleep((retention / 10).clamp(Duration::from_secs(1), Duration::from_secs(60)));
+        std::thread::sleep(TEND_EVERY);
     }
 }

@@ -46,6 +46,30 @@ impl SegmentName {
     }
 }
 
+/// An empty file named `SEGMENT.v1.END.READINGS`. It says that the segment's first `end` bytes
+/// were synced, and how many readings they hold. It outlasts a segment that someone deletes, and
+/// spares recovery the reading of one. Being only a name, it changes whole or not at all.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tally {
+    pub end: u64,
+    pub readings: u64,
+}
+
+impl Tally {
+    pub fn parse(file: &str) -> Option<(SegmentName, Self)> {
+        let (segment, counts) = file.split_once(".v1.")?;
+        let (end, readings) = counts.split_once('.')?;
+        let tally = Self { end: end.parse().ok()?, readings: readings.parse().ok()? };
+        let name = SegmentName::parse(&format!("{segment}.seg"))?;
+        let is_sound = tally.end > PREAMBLE_BYTES as u64 && tally.readings < tally.end;
+        (is_sound && tally.file(name) == file).then_some((name, tally))
+    }
+
+    pub fn file(self, of: SegmentName) -> String {
+        format!("{:012}-{:016x}.v1.{}.{}", of.number, of.salt, self.end, self.readings)
+    }
+}
+
 #[derive(Debug, Clone, Copy)]
 pub struct Header {
     /// Everything before this record had been synced when it was written.

@@ -5,6 +5,8 @@
 //! - A segment is never written again after a restart or a failure. So recovery only reads,
 //!   and a crash during recovery changes nothing.
 //! - A segment is removed only when it is wholly delivered and will not be written again.
+//! - A tally is written after the sync that it tells of, and removed before its segment. So a
+//!   tally without those bytes proves that someone took them.
 //! - A checkpoint is believed only if it names a record boundary of a segment that is there.
 //!   Otherwise everything is delivered again: bad metadata costs duplicates, never data.
 
@@ -17,6 +19,8 @@ mod writer;
 
 use std::collections::BTreeMap;
 use std::io::{self, IoSlice};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
@@ -26,7 +30,7 @@ pub use recover::{OpenError, Recovered, recover};
 pub use writer::{Quota, Writer};
 
 use crate::reading::{Block, Identity};
-use format::{Checkpoint, PREAMBLE_BYTES, SegmentName};
+use format::{Checkpoint, PREAMBLE_BYTES, SegmentName, Tally};
 use storage::Storage;
 
 const CHECKPOINT: &str = "checkpoint";
@@ -60,8 +64,8 @@ struct Segment {
     /// Its size on disk.
     bytes: u64,
     damaged: bool,
-    /// Recovery found gaps in it, and has reported them.
-    has_gaps: bool,
+    /// Any gaps from this offset on have been reported.
+    reported_from: u64,
     /// The writer has left it and could not start the next, perhaps for want of its space.
     abandoned: bool,
 }
@@ -73,7 +77,7 @@ impl Segment {
             end: PREAMBLE_BYTES as u64,
             bytes,
             damaged: false,
-            has_gaps: false,
+            reported_from: u64::MAX,
             abandoned: false,
         }
     }
@@ -85,7 +89,8 @@ pub struct Journal {
     storage: Box<dyn Storage>,
     segments: Mutex<BTreeMap<u64, Segment>>,
     checkpoint: Mutex<Option<Checkpoint>>,
-    damaged_bytes: std::sync::atomic::AtomicU64,
+    damaged_bytes: AtomicU64,
+    missing_segments: AtomicU64,
 }
 
 impl Journal {
@@ -95,7 +100,12 @@ impl Journal {
 
     /// Bytes found unreadable since it opened, torn tails aside.
     pub fn damaged_bytes(&self) -> u64 {
-        self.damaged_bytes.load(std::sync::atomic::Ordering::Relaxed)
+        self.damaged_bytes.load(Relaxed)
+    }
+
+    /// Segments found deleted or cut short since it opened, with readings still to deliver.
+    pub fn missing_segments(&self) -> u64 {
+        self.missing_segments.load(Relaxed)
     }
 
     /// Records that everything before `delivered` is delivered, and removes what that frees.
@@ -120,6 +130,7 @@ impl Journal {
             }
             (freed, checkpoint)
         };
+        self.remove_tallies(&freed)?;
         // Damage is set aside before the checkpoint passes it, or recovery would remove it unread.
         for (key, segment) in freed.iter().filter(|(_, segment)| segment.damaged) {
             let file = segment.name.file();
@@ -143,6 +154,20 @@ impl Journal {
         written
     }
 
+    fn remove_tallies(&self, freed: &[(u64, Segment)]) -> io::Result<()> {
+        if freed.is_empty() {
+            return Ok(());
+        }
+        // A crash can leave a segment more than one.
+        for file in self.storage.list()? {
+            let is_freed = |(name, _)| freed.iter().any(|(_, segment)| segment.name == name);
+            if Tally::parse(&file).is_some_and(is_freed) {
+                self.storage.remove(&file)?;
+            }
+        }
+        self.storage.sync()
+    }
+
     fn forget(&self, key: u64, removed: io::Result<()>) -> io::Result<()> {
         match removed {
             Err(error) if error.kind() != io::ErrorKind::NotFound => return Err(error),
@@ -158,8 +183,20 @@ impl Journal {
         self.storage.rename(NEW_CHECKPOINT, CHECKPOINT)
     }
 
+    fn report_missing(&self, name: SegmentName, bytes: u64, readings: Option<u64>) {
+        self.missing_segments.fetch_add(1, Relaxed);
+        self.damaged_bytes.fetch_add(bytes, Relaxed);
+        tracing::error!(
+            r#type = self.type_name,
+            segment = name.file(),
+            bytes,
+            readings,
+            "a journal segment is missing or was cut short, and its undelivered readings are lost"
+        );
+    }
+
     fn report_damage(&self, name: SegmentName, offset: u64, bytes: u64) {
-        self.damaged_bytes.fetch_add(bytes, std::sync::atomic::Ordering::Relaxed);
+        self.damaged_bytes.fetch_add(bytes, Relaxed);
         tracing::error!(
             r#type = self.type_name,
             segment = name.file(),

@@ -1,11 +1,14 @@
 //! Reads records back, stepping over whatever is damaged.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
+
+use rand::Rng;
 
 use super::format::{HEADER_BYTES, Header, RECORD_MARKER, SegmentName};
 use super::storage::File;
-use super::{Journal, Position, Record};
+use super::{Journal, Position, Record, Segment};
 use crate::reading::Block;
 
 const READ_BYTES: u64 = 256 << 10;
@@ -38,30 +41,14 @@ impl Reader {
             if start >= end {
                 continue;
             }
-            let (skipped_to, record) = match self.read_in(segment.name, start, end) {
-                Ok(Some((at, header, bytes))) => {
-                    let end =
-                        Position { segment: key, offset: at + (HEADER_BYTES + bytes.len()) as u64 };
-                    (
-                        at,
-                        Some(Record {
-                            identity: header.identity,
-                            block: Block { bytes, count: header.count },
-                            end,
-                        }),
-                    )
-                }
+            let (skipped_to, record) = match self.read_in(key, segment.name, start, end) {
+                Ok(Some((at, record))) => (at, Some(record)),
                 Ok(None) => (end, None),
                 Err(error) if error.kind() == io::ErrorKind::NotFound => (end, None),
                 Err(error) => return Err(error),
             };
-            if skipped_to > start && !segment.has_gaps {
-                self.journal
-                    .segments
-                    .lock()
-                    .entry(key)
-                    .and_modify(|segment| segment.damaged = true);
-                self.journal.report_damage(segment.name, start, skipped_to - start);
+            if skipped_to > start && start < segment.reported_from {
+                self.journal.report_gap(key, segment, start..skipped_to);
             }
             if record.is_some() {
                 return Ok(record);
@@ -74,10 +61,11 @@ impl Reader {
 
     fn read_in(
         &mut self,
+        key: u64,
         name: SegmentName,
         start: u64,
         end: u64,
-    ) -> io::Result<Option<(u64, Header, Vec<u8>)>> {
+    ) -> io::Result<Option<(u64, Record)>> {
         let mut scanner = match self.scanner.take() {
             Some(scanner) if scanner.name == name => scanner,
             _ => Scanner::new(self.journal.storage.open(&name.file())?, name),
@@ -91,9 +79,46 @@ impl Reader {
             found => found?,
         };
         let Some((at, header)) = found else { return Ok(None) };
-        let bytes = scanner.bytes(at + HEADER_BYTES as u64, header.length.into(), end)?.to_vec();
+        let record = scanner.record(key, at, header, end)?;
         self.scanner = Some(scanner);
-        Ok(Some((at, header, bytes)))
+        Ok(Some((at, record)))
+    }
+}
+
+impl Journal {
+    fn report_gap(&self, key: u64, Segment { name, .. }: Segment, gap: Range<u64>) {
+        let is_missing = self.storage.size(&name.file()).map_or(true, |size| size < gap.end);
+        self.segments.lock().entry(key).and_modify(|segment| {
+            if is_missing { segment.reported_from = gap.start } else { segment.damaged = true }
+        });
+        if is_missing {
+            self.report_missing(name, gap.end - gap.start, None);
+        } else {
+            self.report_damage(name, gap.start, gap.end - gap.start);
+        }
+    }
+
+    /// A record from after `from`, drawn at random. Each scale of distance from the end is as
+    /// likely as another, so both the newest records and the bulk of a backlog come up often.
+    pub fn draw(&self, from: Position, random: &mut impl Rng) -> Option<Record> {
+        let span = |(&key, segment): (&u64, &Segment)| {
+            let start = from.max(Position::start_of(key)).offset;
+            (start < segment.end).then_some((key, segment.name, start..segment.end))
+        };
+        let spans: Vec<_> = self.segments.lock().range(from.segment..).filter_map(span).collect();
+        let mut scaled = |most: u64| (most as f64 + 1.0).powf(random.random()) as u64;
+        let (key, name, span) = spans.iter().nth_back(scaled(spans.len() as u64) as usize - 1)?;
+        let mut scanner = Scanner::new(self.storage.open(&name.file()).ok()?, *name);
+        let mut back = scaled(span.end - span.start);
+        loop {
+            let start = span.end.saturating_sub(back).max(span.start);
+            if let Some((at, header)) = scanner.next(start, span.end).ok()? {
+                return scanner.record(*key, at, header, span.end).ok();
+            } else if start == span.start {
+                return None;
+            }
+            back += back / 2 + 1;
+        }
     }
 }
 
@@ -127,6 +152,13 @@ impl Scanner {
             at += memchr::memchr(RECORD_MARKER[0], ahead).unwrap_or(ahead.len()) as u64;
         }
         Ok(None)
+    }
+
+    fn record(&mut self, segment: u64, at: u64, header: Header, end: u64) -> io::Result<Record> {
+        let (start, length) = (at + HEADER_BYTES as u64, header.length.into());
+        let block = Block { bytes: self.bytes(start, length, end)?.to_vec(), count: header.count };
+        let end = Position { segment, offset: start + length };
+        Ok(Record { identity: header.identity, block, end })
     }
 
     /// Never reads past `end`, where the writer may be at work.

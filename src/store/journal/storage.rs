@@ -12,6 +12,7 @@ pub trait Storage: Send + Sync {
     fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
     /// Opens a file for reading.
     fn open(&self, name: &str) -> io::Result<Box<dyn File>>;
+    fn size(&self, name: &str) -> io::Result<u64>;
     fn rename(&self, from: &str, to: &str) -> io::Result<()>;
     fn remove(&self, name: &str) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
@@ -66,11 +67,17 @@ impl Storage for Folder {
     }
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
+        // Someone may have deleted the folder.
+        create_durably(&self.0)?;
         Ok(Box::new(fs::File::create(self.0.join(name))?))
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn File>> {
         Ok(Box::new(fs::File::open(self.0.join(name))?))
+    }
+
+    fn size(&self, name: &str) -> io::Result<u64> {
+        Ok(fs::metadata(self.0.join(name))?.len())
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {

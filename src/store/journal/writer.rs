@@ -6,18 +6,24 @@ use std::sync::Arc;
 use rand::Rng;
 use rand::rngs::StdRng;
 
-use super::format::{self, HEADER_BYTES, Header, PREAMBLE_BYTES, SegmentName};
+use super::format::{self, HEADER_BYTES, Header, PREAMBLE_BYTES, SegmentName, Tally};
 use super::storage::File;
 use super::{Journal, Position, Record, Segment};
 use crate::reading::Identity;
 
 /// Bytes written between two looks at the disk's free space.
 const LOOK_EVERY: u64 = 1 << 20;
+/// On a shared disk, a journal leaves this part of its own size free. So the largest stops first.
+const LEFT_FOR_OTHERS: u64 = 8;
+/// A segment's tally is renewed each time that it has grown by this part.
+const TALLY_EVERY: u64 = 8;
 
 #[derive(Debug, Clone, Copy)]
 pub struct Quota {
     pub max_bytes: u64,
     pub min_free_bytes: u64,
+    /// Whether other journals use the disk too.
+    pub is_shared: bool,
 }
 
 pub struct Writer {
@@ -34,6 +40,8 @@ struct Active {
     file: Box<dyn File>,
     name: SegmentName,
     end: u64,
+    readings: u64,
+    tally: Option<Tally>,
 }
 
 impl Writer {
@@ -64,6 +72,7 @@ impl Writer {
         {
             self.seal();
         }
+        self.leave_if_tampered();
         let mut active = self.take_active()?;
         let mut end = active.end;
         let mut headers = Vec::with_capacity(records.len());
@@ -89,8 +98,40 @@ impl Writer {
         if let Some(segment) = self.journal.segments.lock().get_mut(&active.name.number) {
             (segment.end, segment.bytes) = (end, end);
         }
+        active.readings += records.iter().map(|record| u64::from(record.block.count)).sum::<u64>();
+        if active.tally.is_none_or(|tally| end - tally.end >= tally.end / TALLY_EVERY) {
+            self.write_tally(&mut active);
+        }
         self.active = Some(active);
         Ok(())
+    }
+
+    /// No one would read what is appended to a file that was deleted, moved or emptied.
+    fn leave_if_tampered(&mut self) {
+        let is_tampered = |active: &mut Active| match self.journal.storage.size(&active.name.file())
+        {
+            Ok(size) => size != active.end,
+            Err(error) => error.kind() == io::ErrorKind::NotFound,
+        };
+        if let Some(active) = self.active.take_if(is_tampered) {
+            tracing::warn!(
+                r#type = self.journal.type_name,
+                segment = active.name.file(),
+                "the open journal segment is missing or was changed; starting another"
+            );
+        }
+    }
+
+    /// If this fails, recovery only has more to read.
+    fn write_tally(&self, active: &mut Active) {
+        let (storage, name) = (&self.journal.storage, active.name);
+        let tally = Tally { end: active.end, readings: active.readings };
+        let written = match active.tally {
+            Some(old) if old == tally => Ok(()),
+            Some(old) => storage.rename(&old.file(name), &tally.file(name)),
+            None => storage.create(&tally.file(name)).map(drop),
+        };
+        active.tally = written.ok().map(|()| tally);
     }
 
     /// Says why new data must wait, if it must.
@@ -100,10 +141,16 @@ impl Writer {
             return Err("the journal has reached journal.max_size".into());
         }
         if self.since_look >= LOOK_EVERY {
-            if self.journal.storage.free_bytes().is_ok_and(|free| free < self.quota.min_free_bytes)
-            {
+            let Quota { min_free_bytes, is_shared, .. } = self.quota;
+            let left = if is_shared { self.journal.bytes() / LEFT_FOR_OTHERS } else { 0 };
+            let free = self.journal.storage.free_bytes().unwrap_or(u64::MAX);
+            if free < min_free_bytes.saturating_add(left) {
                 self.retire();
-                return Err("the disk has less than journal.min_free left".into());
+                return Err(if free < min_free_bytes {
+                    "the disk has less than journal.min_free left".into()
+                } else {
+                    "the disk is nearly down to journal.min_free, and the rest is kept for other types".into()
+                });
             }
             self.since_look = 0;
         }
@@ -131,6 +178,9 @@ impl Writer {
         if let Some(mut active) = self.active.take() {
             let header = Header::of(&Record::default(), true).encode(active.name.salt, active.end);
             let _ = active.file.append(&mut [IoSlice::new(&header)]);
+            if active.readings > 0 {
+                self.write_tally(&mut active);
+            }
         }
     }
 
@@ -161,6 +211,6 @@ impl Writer {
         }
         let end = PREAMBLE_BYTES as u64;
         self.journal.segments.lock().insert(name.number, Segment::empty(name, end));
-        Ok(Active { file, name, end })
+        Ok(Active { file, name, end, readings: 0, tally: None })
     }
 }

@@ -1,11 +1,16 @@
 //! Opens our SQLite files, each of which carries its kind and its format version.
 
+mod kept;
+mod wal;
+
 use std::path::Path;
 use std::time::Duration;
 
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
-use crate::store::journal::storage::file_id;
+pub use kept::{Kept, TEND_EVERY};
+
+const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Schema {
     pub application_id: i32,
@@ -17,6 +22,10 @@ pub struct Schema {
 pub enum OpenError {
     #[error(transparent)]
     Sqlite(#[from] rusqlite::Error),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+    #[error("it was moved, and a reader keeps its latest rows from following it")]
+    Moved,
     #[error("it has format version {0}, which only a newer tandemd reads")]
     Newer(i32),
     #[error("it is another program's database; choose another path")]
@@ -32,32 +41,12 @@ impl OpenError {
     }
 }
 
-/// A connection that is kept for as long as it works, and its path names the same file.
-pub struct Kept<C>(Option<(C, Option<(u64, u64)>)>);
-
-impl<C> Default for Kept<C> {
-    fn default() -> Self {
-        Self(None)
-    }
-}
-
-impl<C> Kept<C> {
-    /// After an error it is opened afresh, since its caches may be ahead of the file.
-    pub fn with<T>(
-        &mut self,
-        path: &Path,
-        open: impl FnOnce() -> Result<C, OpenError>,
-        action: impl FnOnce(&mut C) -> rusqlite::Result<T>,
-    ) -> Result<T, OpenError> {
-        let kept = self.0.take().filter(|(_, id)| id.is_some() && *id == file_id(path));
-        let (mut connection, id) = match kept {
-            Some(kept) => kept,
-            None => (open()?, file_id(path)),
-        };
-        let result = action(&mut connection)?;
-        self.0 = Some((connection, id));
-        Ok(result)
-    }
+#[derive(PartialEq, Eq)]
+enum Content {
+    Nothing,
+    /// Our tables without their marks, as `.dump` restores them.
+    Unmarked,
+    Ours,
 }
 
 impl Schema {
@@ -65,20 +54,28 @@ impl Schema {
     pub fn create(&self, path: &Path) -> Result<Connection, OpenError> {
         let mut connection =
             connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE)?;
-        if !self.is_in(&connection)? {
+        let content = self.content(&connection)?;
+        if content == Content::Nothing {
             // Large pages keep wide readings out of overflow pages, and take fewer writes.
-            connection.execute_batch("PRAGMA page_size = 16384; PRAGMA journal_mode = WAL")?;
+            connection.execute_batch("PRAGMA page_size = 16384")?;
+        }
+        // A restored copy is not in WAL mode, and there a reader would block us.
+        connection.execute_batch(
+            "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 33554432",
+        )?;
+        if content != Content::Ours {
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            if !self.is_in(&transaction)? {
+            if self.content(&transaction)? == Content::Nothing {
                 transaction.execute_batch(self.sql)?;
-                transaction.pragma_update(None, "application_id", self.application_id)?;
-                transaction.pragma_update(None, "user_version", self.version)?;
             }
+            transaction.pragma_update(None, "application_id", self.application_id)?;
+            transaction.pragma_update(None, "user_version", self.version)?;
             transaction.commit()?;
         }
-        connection
-            .execute_batch("PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 33554432")?;
+        // The first read in WAL mode creates the WAL.
+        self.content(&connection)?;
+        wal::claim(path);
         Ok(connection)
     }
 
@@ -88,28 +85,40 @@ impl Schema {
             return Ok(None);
         }
         let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
-        Ok(self.is_in(&connection)?.then_some(connection))
+        Ok((self.content(&connection)? != Content::Nothing).then_some(connection))
     }
 
-    /// False for an empty database.
-    fn is_in(&self, connection: &Connection) -> Result<bool, OpenError> {
+    fn content(&self, connection: &Connection) -> Result<Content, OpenError> {
         let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
                    FROM pragma_application_id, pragma_user_version";
         match connection.query_row(sql, [], |row| <(i32, i32, i64)>::try_from(row))? {
-            (0, 0, 0) => Ok(false),
+            (0, 0, 0) => Ok(Content::Nothing),
+            (0, 0, _) if self.has_tables(connection)? => Ok(Content::Unmarked),
             (id, ..) if id != self.application_id => Err(OpenError::Foreign),
             (_, version, _) if version > self.version => Err(OpenError::Newer(version)),
-            _ => Ok(true),
+            _ => Ok(Content::Ours),
         }
+    }
+
+    fn has_tables(&self, connection: &Connection) -> rusqlite::Result<bool> {
+        let columns = |connection: &Connection| -> rusqlite::Result<Vec<(String, String, i64)>> {
+            let sql = "SELECT owner.name, own.name, own.pk FROM sqlite_schema owner,
+                       pragma_table_info(owner.name) own WHERE owner.sql LIKE 'CREATE TABLE%'";
+            connection.prepare(sql)?.query_map([], |row| row.try_into())?.collect()
+        };
+        let (model, found) = (Connection::open_in_memory()?, columns(connection)?);
+        model.execute_batch(self.sql)?;
+        Ok(columns(&model)?.iter().all(|column| found.contains(column)))
     }
 }
 
-fn connect(path: &Path, flags: OpenFlags) -> rusqlite::Result<Connection> {
+fn connect(path: &Path, flags: OpenFlags) -> Result<Connection, OpenError> {
+    wal::remove_stray(path)?;
     // The prefix keeps a path such as ":memory:" or "file:x" a plain file name.
     let connection = Connection::open_with_flags(
         Path::new(".").join(path),
         flags | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
-    connection.busy_timeout(Duration::from_secs(5))?;
+    connection.busy_timeout(BUSY_TIMEOUT)?;
     Ok(connection)
 }

@@ -1,10 +1,13 @@
 //! The connection to a NATS JetStream stream, and the headers of our messages there.
 
+mod inspect;
+
 use std::path::Path;
 use std::time::Duration;
 
-use async_nats::jetstream::{self, stream};
 use async_nats::{ConnectOptions, HeaderMap, ServerAddr};
+
+pub use inspect::covers;
 
 use crate::config::SinkConfig;
 use crate::reading::Identity;
@@ -21,13 +24,15 @@ pub struct Stream {
     pub name: String,
     pub subject: String,
     replicas: Option<usize>,
+    allow_discard: bool,
 }
 
 impl Stream {
     pub fn of_sink(type_name: &str, sink: &SinkConfig) -> Result<Self, String> {
         let names = [sink.stream.as_deref(), sink.subject.as_deref()];
         let files = [sink.credentials_file.as_deref(), sink.ca_file.as_deref()];
-        Ok(Self { replicas: sink.replicas, ..Self::new(type_name, &sink.url()?, names, files)? })
+        let (replicas, allow_discard) = (sink.replicas, sink.allow_discard);
+        Ok(Self { replicas, allow_discard, ..Self::new(type_name, &sink.url()?, names, files)? })
     }
 
     pub fn new(
@@ -54,6 +59,7 @@ impl Stream {
             name: name.into(),
             subject,
             replicas: None,
+            allow_discard: false,
         })
     }
 
@@ -80,33 +86,8 @@ impl Stream {
         if let Some(tls) = &self.tls {
             options = options.tls_client_config(tls.clone()).require_tls(true);
         }
-        Ok(options.connect(&self.servers[..]).await?)
-    }
-
-    /// Creates the stream if it is missing: a work queue, which refuses new messages when full
-    /// and never drops old ones.
-    pub async fn ensure(
-        &self,
-        client: &async_nats::Client,
-        context: &jetstream::Context,
-    ) -> anyhow::Result<()> {
-        let is_inside = self.subject.starts_with(&format!("{}.", self.name));
-        let clustered = client.server_info().cluster.is_some();
-        let config = stream::Config {
-            name: self.name.clone(),
-            subjects: vec![if is_inside {
-                format!("{}.>", self.name)
-            } else {
-                self.subject.clone()
-            }],
-            retention: stream::RetentionPolicy::WorkQueue,
-            discard: stream::DiscardPolicy::New,
-            num_replicas: self.replicas.unwrap_or(if clustered { 3 } else { 1 }),
-            duplicate_window: Duration::from_secs(600),
-            ..stream::Config::default()
-        };
-        context.get_or_create_stream(config).await?;
-        Ok(())
+        let connected = options.connect(&self.servers[..]).await;
+        connected.map_err(|error| anyhow::Error::msg(super::tls::explain(&error)))
     }
 }
 
