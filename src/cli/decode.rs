@@ -87,6 +87,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         arrival: args.now.unwrap_or_else(time::now),
         tags: &tags,
         framing,
+        spill: false,
     };
     let mut block = Block::default();
     let report = Decoder::new(options.into()).decode(payload, &mut block);

@@ -31,6 +31,9 @@ pub struct Payload<'a> {
     /// Added to each reading that lacks the key.
     pub tags: &'a [(&'a str, &'a str)],
     pub framing: Framing,
+    /// Moves the block into the report whenever it fills, so that the readings of a large payload
+    /// need not be copied to be cut up. The block must start empty.
+    pub spill: bool,
 }
 
 /// A type's decoder. It reuses its buffers, so a well-formed payload allocates nothing.

@@ -10,6 +10,8 @@ use crate::reading::{Block, Draft, Nanos, Note, Value};
 const MOST_CAUSES: usize = 10;
 /// Keeps any reading within one journal record and one NATS message.
 const MOST_READING_BYTES: usize = 512 << 10;
+/// Usually no more than one journal record holds.
+const SPILL_BYTES: usize = 128 << 10;
 /// How many times its payload's size a block may take, however full its job is.
 const ORDINARY_GROWTH: usize = 64;
 
@@ -18,6 +20,8 @@ const ORDINARY_GROWTH: usize = 64;
 pub struct Report {
     pub readings: u32,
     pub rejection: Option<Box<Rejection>>,
+    /// The readings before those in the block, if the payload was to spill.
+    pub spilled: Vec<Block>,
     notes: [u32; Note::ALL.len()],
 }
 
@@ -74,6 +78,8 @@ pub(super) struct Output<'a> {
     report: Report,
     /// The block before this payload.
     start: Mark,
+    /// What has spilled.
+    gone: Mark,
     /// The original bytes, when the text is a masked copy of invalid UTF-8.
     damaged: Option<&'a [u8]>,
     /// An offset and its line, so that counting lines stays linear.
@@ -100,6 +106,7 @@ impl<'a> Output<'a> {
             block,
             report,
             start,
+            gone: Mark(0, 0),
             damaged: None,
             counted: (0, 1),
             fatal: None,
@@ -154,7 +161,11 @@ impl<'a> Output<'a> {
     /// The time of a reading that has none. Each is a nanosecond later than the last, or a
     /// database keyed on series and time would keep only one reading of the payload.
     pub fn arrival(&self) -> Nanos {
-        self.payload.arrival.saturating_add((self.block.count - self.start.1).into())
+        self.payload.arrival.saturating_add(self.readings().into())
+    }
+
+    fn readings(&self) -> u32 {
+        self.gone.1 + self.block.count - self.start.1
     }
 
     #[inline]
@@ -173,7 +184,7 @@ impl<'a> Output<'a> {
         self.check_size()?;
         self.draft.finish(time, self.block);
         let most = self.options.limits.inflated_bytes.saturating_mul(2);
-        let own = self.block.bytes.len() - self.start.0;
+        let own = self.gone.0 + self.block.bytes.len() - self.start.0;
         // The payloads of a job share the bound, but one of ordinary growth never pays for others.
         let ordinary = self.payload.bytes.len() * ORDINARY_GROWTH + 2 * self.draft.size();
         if own > most || self.block.bytes.len() > most && own > ordinary {
@@ -225,6 +236,11 @@ impl<'a> Output<'a> {
             if rejection.causes.len() < MOST_CAUSES {
                 rejection.causes.push((Some(*line), cause));
             }
+        } else if self.payload.spill && self.block.bytes.len() >= SPILL_BYTES {
+            let next = Block { bytes: Vec::with_capacity(SPILL_BYTES + (4 << 10)), count: 0 };
+            let full = std::mem::replace(self.block, next);
+            self.gone = Mark(self.gone.0 + full.bytes.len(), self.gone.1 + full.count);
+            self.report.spilled.push(full);
         }
     }
 
@@ -251,7 +267,7 @@ impl<'a> Output<'a> {
             self.report = Report::default();
             return Report::rejected(cause, whole);
         }
-        self.report.readings = self.block.count - self.start.1;
+        self.report.readings = self.readings();
         if self.report.readings == 0
             && self.report.rejection.is_none()
             && self.report.notes().count() == 0

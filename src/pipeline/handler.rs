@@ -12,6 +12,8 @@ use crate::reading::{Block, Identity, Via};
 
 /// Keeps a record within one NATS message.
 const MOST_RECORD_BYTES: usize = 512 << 10;
+/// A payload over this has a job's end to itself.
+const LARGE_BYTES: usize = 256 << 10;
 
 /// `Decoder::decode`, unless a test injects a fault.
 pub type Decode = fn(&mut Decoder, Payload<'_>, &mut Block) -> Report;
@@ -37,7 +39,8 @@ impl Handler {
     pub fn handle(&mut self, Job { messages, reply }: Job, inflated: Option<Vec<u8>>) -> u32 {
         let state = Arc::clone(&self.state);
         let mut append = Append::new(reply);
-        let mut block = Block { bytes: Vec::with_capacity(messages.bytes()), count: 0 };
+        let mut block =
+            Block { bytes: Vec::with_capacity(messages.bytes().min(LARGE_BYTES)), count: 0 };
         let (mut tags, mut tagged) = (Vec::new(), None);
         for (index, mut message) in messages.iter().enumerate() {
             if let Some(inflated) = inflated.as_ref().filter(|_| index + 1 == messages.count()) {
@@ -49,10 +52,16 @@ impl Handler {
                 tags.extend(topic.into_iter().flat_map(|topic| state.config.topic_tags(topic)));
                 tagged = topic;
             }
-            let report = match message.envelope.via {
+            let is_large = message.payload.len() > LARGE_BYTES || message.envelope.framing.gzip;
+            let spill = is_large && index + 1 == messages.count();
+            if spill && block.count > 0 {
+                self.cut(take(&mut block), None, &mut append);
+            }
+            let mut report = match message.envelope.via {
                 Via::Readings(identity) => self.adopt(message, identity, &mut append),
-                _ => self.decode(message, &tags, &mut block),
+                _ => self.decode(message, &tags, spill, &mut block),
             };
+            report.spilled.drain(..).for_each(|full| self.cut(full, None, &mut append));
             for (note, count) in report.notes() {
                 state.metrics.note(note, count, message.address);
             }
@@ -93,9 +102,16 @@ impl Handler {
     }
 
     /// A panic costs only the message that caused it, which becomes a dead letter.
-    fn decode(&mut self, message: Message<'_>, tags: &[(&str, &str)], block: &mut Block) -> Report {
+    fn decode(
+        &mut self,
+        message: Message<'_>,
+        tags: &[(&str, &str)],
+        spill: bool,
+        block: &mut Block,
+    ) -> Report {
         let Message { envelope, payload: bytes, .. } = message;
-        let payload = Payload { bytes, arrival: envelope.arrival, tags, framing: envelope.framing };
+        let payload =
+            Payload { bytes, arrival: envelope.arrival, tags, framing: envelope.framing, spill };
         let (length, count) = (block.bytes.len(), block.count);
         catch_unwind(AssertUnwindSafe(|| (self.decode)(&mut self.decoder, payload, block)))
             .unwrap_or_else(|_| {

@@ -22,8 +22,12 @@ fn bridge(broker: &Server, version: &str, topics: &[&str]) -> String {
     )
 }
 
+/// It gives a name only to a broker that wants one.
 fn publisher(broker: &Server) -> Client {
-    Connect { id: "publisher", ..Connect::default() }.open(address(broker))
+    let open =
+        |login| Connect { id: "publisher", login, ..Connect::default() }.open(address(broker));
+    let mut clients = [None, Some(("publisher", ""))].into_iter().map(open);
+    clients.find(|client| client.connack.last() == Some(&0)).unwrap()
 }
 
 fn retain(publisher: &mut Client, topic: &str, number: u64) {
@@ -84,13 +88,14 @@ fn an_added_filter_brings_its_retained_messages_and_a_removed_one_ends() {
 #[test]
 #[ignore = "needs Python's amqtt"]
 fn messages_that_a_broker_queues_with_retain_set_are_stored() {
+    // It queues nothing for an anonymous session, and with this setting takes any user name.
     let port = free_port();
     let config = format!(
         "listeners:\n  default:\n    type: tcp\n    bind: 127.0.0.1:{port}\nplugins:\n  \
-         amqtt.plugins.authentication.AnonymousAuthPlugin:\n    allow_anonymous: true\n"
+         amqtt.plugins.authentication.AnonymousAuthPlugin:\n    allow_anonymous: false\n"
     );
     let broker = Server::start(scratch(), "amqtt", "-c config", &config, port, None);
-    let mut daemon = Daemon::start(&bridge(&broker, "3.1.1", &["a/#"]));
+    let mut daemon = Daemon::start(&(bridge(&broker, "3.1.1", &["a/#"]) + "username = 'bridge'"));
     daemon.wait_for_log("the bridge is up");
     let mut sender = publisher(&broker);
     retain(&mut sender, "a/x", 0);

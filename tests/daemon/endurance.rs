@@ -44,8 +44,7 @@ fn endure(rounds: usize) {
     hook.set(Mood::Picky);
     let sent = flood.stop();
     daemon.drain();
-    let letters =
-        json_lines(&daemon.run(&["dead-letters", "list", "--json"]));
+    let letters = json_lines(&daemon.run(&["dead-letters", "list", "--json"]));
     let texts: Vec<_> = letters.iter().map(|letter| letter["payload"].as_str().unwrap()).collect();
     let dead = numbers(&json_lines(&texts.join("\n")));
     sent.check_at_least_once(&[hook.numbers(), dead.clone()].concat());

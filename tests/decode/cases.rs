@@ -95,6 +95,27 @@ fn payloads_that_swell_share_one_bound_and_spare_their_neighbours() {
 }
 
 #[test]
+fn a_payload_that_spills_gives_the_same_readings_or_none() {
+    use tandemd::decode::{Decoder, Payload};
+    let text = "1\n2,5\n".repeat(20_000);
+    for most in [1 << 20, 100_000] {
+        let mut options = auto();
+        options.limits.inflated_bytes = most;
+        let [whole, spilled] = [false, true].map(|spill| {
+            let (payload, mut block) = (
+                Payload { bytes: text.as_bytes(), spill, ..Payload::default() },
+                Default::default(),
+            );
+            let report = Decoder::new(options.clone().into()).decode(payload, &mut block);
+            assert_eq!(report.spilled.is_empty(), !spill || report.readings == 0);
+            let blocks = report.spilled.iter().chain([&block]);
+            (report.readings, blocks.flat_map(|one| one.bytes.clone()).collect::<Vec<_>>())
+        });
+        assert!(whole == spilled && whole.0 == if most == 1 << 20 { 20_000 } else { 0 });
+    }
+}
+
+#[test]
 fn bare_values() {
     for (payload, value) in [
         ("21.5", json!(21.5)),
