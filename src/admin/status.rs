@@ -96,6 +96,8 @@ pub struct RecentLetter {
     #[serde(rename = "type")]
     pub type_name: String,
     pub address: String,
+    #[serde(default)]
+    pub sender: String,
     pub reason: String,
     pub payload: String,
 }
@@ -110,9 +112,8 @@ impl LetterStatus {
                 time: time::rfc3339(letter.envelope.arrival),
                 address: short(&letter.address),
                 reason: short(&letter.reason),
-                payload: short(
-                    &letter.text().unwrap_or_else(|encoded| format!("base64 {encoded}")),
-                ),
+                sender: letter.sender.to_string(),
+                payload: letter.preview(),
                 type_name: letter.type_name,
             });
             true

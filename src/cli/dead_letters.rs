@@ -77,15 +77,15 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 }
 
 fn as_text(letter: &Letter) -> String {
-    let Letter { id, type_name, envelope, address, reason, .. } = letter;
-    let payload = letter
-        .text()
-        .map_or_else(|encoded| format!("base64 {}", excerpt(&encoded)), |text| excerpt(&text));
+    let Letter { id, type_name, envelope, address, sender, reason, .. } = letter;
+    let sender = Some(sender.to_string()).filter(|text| !text.is_empty());
+    let (sender, payload) =
+        (sender.map(|text| format!("  from {text}")).unwrap_or_default(), letter.preview());
     let reason = reason.replace(char::is_control, " ");
     let (time, name) =
         (time::rfc3339(envelope.arrival), if type_name.is_empty() { "-" } else { type_name });
     format!(
-        "{id}  {time}  {name}  {} {}  {reason}  {payload}",
+        "{id}  {time}  {name}  {} {}{sender}  {reason}  {payload:?}",
         envelope.via.name(),
         excerpt(address)
     )
@@ -94,8 +94,9 @@ fn as_text(letter: &Letter) -> String {
 fn as_json(letter: &Letter) -> String {
     let (key, payload) =
         letter.text().map_or_else(|encoded| ("payload_base64", encoded), |text| ("payload", text));
-    let Letter { id, type_name, envelope, address, reason, .. } = letter;
-    json!({ "id": id, "time": envelope.arrival, "type": type_name, "via": envelope.via.name(), "address": address, "reason": reason, key: payload }).to_string()
+    let Letter { id, type_name, envelope, address, sender, reason, .. } = letter;
+    json!({ "id": id, "time": envelope.arrival, "type": type_name, "via": envelope.via.name(), "address": address,
+        "sender": sender.address, "client_id": sender.client_id, "credential": sender.credential, "reason": reason, key: payload }).to_string()
 }
 
 fn replay(letters: &DeadLetters, selection: &Selection, config: &Config) -> anyhow::Result<String> {

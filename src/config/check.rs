@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::file::ConfigError;
 use super::units::Size;
-use super::{Config, PoolConfig, Protocol, SinkKind, Type};
+use super::{Config, Format, PoolConfig, Protocol, SinkKind, Type};
 use crate::reading::MOST_FIELDS;
 
 /// The highest that `limits.nesting` may be set. The parsers recurse.
@@ -52,6 +52,8 @@ fn limits(root: &At<'_>) -> Checked {
     at.within("bytes_in_flight", Some(limits.bytes_in_flight), Size(1024)..=Size::mib(64 << 10))?;
     at.require(!limits.idle_timeout.is_zero(), "idle_timeout", "must be above zero")?;
     at.require(!limits.slow_timeout.is_zero(), "slow_timeout", "must be above zero")?;
+    at.require(!limits.script_time.is_zero(), "script_time", "must be above zero")?;
+    at.within("script_memory", Some(limits.script_memory), Size::mib(1)..=Size::mib(1024))?;
     let sizes = Size(64 << 10)..=Size::mib(1 << 30);
     root.at("journal").within("max_size", Some(root.config.journal.max_size), sizes.clone())?;
     root.at("dead_letters").within("max_size", Some(root.config.dead_letters.max_size), sizes)
@@ -126,6 +128,7 @@ fn one_type(types: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
 
     let at = types.at(&of.name);
     at.require(of.measurement.as_deref() != Some(""), "measurement", "cannot be empty")?;
+    payload(&at, of, earlier)?;
     at.at("batch").within("max_readings", Some(of.batch.max_readings), 1..=1_000_000)?;
     at.at("duplicates").within(
         "max_readings",
@@ -171,6 +174,54 @@ fn one_type(types: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
         "path",
         "another type writes this file; give each its own, so that neither waits for the other",
     )
+}
+
+fn payload(at: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
+    use Format::{Auto, Chirpstack, Csv, Json, Tts};
+    let has_json = matches!(of.format, Auto | Json | Chirpstack | Tts) || of.script.is_some();
+    let has_records = !of.records.0.is_empty();
+    for (key, is_set) in [("records", has_records), ("pivot", of.pivot.is_some())] {
+        at.require(!is_set || has_json, key, "works on JSON; remove it, or change `format`")?;
+    }
+    let remedy = "goes with format = \"csv\"";
+    at.require(of.columns.is_empty() || of.format == Csv || has_records, "columns", remedy)?;
+    at.require(of.separator.is_none() || of.format == Csv, "separator", remedy)?;
+    at.require(
+        of.separator.is_none_or(|mark| mark.is_ascii() && !"\"\r\n".contains(mark)),
+        "separator",
+        "must be one ASCII character, such as \";\"",
+    )?;
+    at.require(
+        of.time_format.is_none() || of.time_key.is_some(),
+        "time_format",
+        "needs `time_key`",
+    )?;
+    at.require(
+        !of.format.is_ordered() || of.handlers.least() == 1,
+        "handlers",
+        "Sparkplug is read in order, by one thread; remove the thread count",
+    )?;
+    for path in &of.paths {
+        let is_plain = path.starts_with('/') && !path.contains(['?', '&', '#', ' ']);
+        at.require(
+            is_plain,
+            "paths",
+            format!("{path:?} must be like \"/data/report\", with no query"),
+        )?;
+        let short = path.trim_end_matches('/');
+        let is_taken = ["/write", "/ping", "/health", "/ready", "/query"].contains(&short)
+            || ["/api/v2/write", "/api/v2/ping", "/api/v3/write_lp"].contains(&short)
+            || earlier
+                .iter()
+                .flat_map(|other| &other.paths)
+                .any(|other| other.trim_end_matches('/') == short);
+        at.require(
+            !is_taken,
+            "paths",
+            format!("{path:?} is InfluxDB's route or an earlier type's"),
+        )?;
+    }
+    Ok(())
 }
 
 fn access(root: &At<'_>) -> Checked {

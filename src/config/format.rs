@@ -20,4 +20,23 @@ pub enum Format {
     Chirpstack,
     /// The Things Stack messages
     Tts,
+    /// Rows under a header, or under `columns`
+    Csv,
+    /// Pairs such as a=1&b=2, as weather stations send them
+    Form,
+    /// Sparkplug B
+    Sparkplug,
+    /// What `tandemd export` prints
+    Readings,
+}
+
+impl Format {
+    pub fn name(self) -> String {
+        clap::ValueEnum::to_possible_value(&self).map(|it| it.get_name().into()).unwrap_or_default()
+    }
+
+    /// Whether a message is read by what earlier ones said.
+    pub fn is_ordered(self) -> bool {
+        self == Self::Sparkplug
+    }
 }

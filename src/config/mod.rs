@@ -4,6 +4,7 @@ mod check;
 pub mod file;
 mod format;
 mod listen;
+pub mod payload;
 mod secret;
 mod sink;
 pub mod topic;
@@ -104,8 +105,11 @@ impl Config {
         let types = self.types.iter().map(|of| {
             (of, limits.types.position(&of.name).map_or(of, |index| &limits.types[index]))
         });
-        let handlers =
-            types.clone().map(|(of, limits)| PoolSpec::handler(&of.name, limits.handlers.bounds()));
+        let handlers = types.clone().map(|(of, limits)| {
+            let bounds =
+                if of.format.is_ordered() { Bounds::new(1, 1) } else { limits.handlers.bounds() };
+            PoolSpec::handler(&of.name, bounds)
+        });
         let completion = types.map(|(of, limits)| {
             let bounds = limits.completion.bounds();
             let bounds = if of.sink.kind.has_one_writer() {
@@ -193,6 +197,9 @@ pub struct Limits {
     pub room_timeout: Duration,
     #[serde(deserialize_with = "units::duration")]
     pub webhook_timeout: Duration,
+    #[serde(deserialize_with = "units::duration")]
+    pub script_time: Duration,
+    pub script_memory: Size,
 }
 
 impl Default for Limits {
@@ -208,6 +215,8 @@ impl Default for Limits {
             slow_timeout: Duration::from_secs(30),
             room_timeout: Duration::from_secs(3),
             webhook_timeout: Duration::from_secs(30),
+            script_time: Duration::from_millis(100),
+            script_memory: Size::mib(16),
         }
     }
 }

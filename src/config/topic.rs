@@ -1,4 +1,5 @@
 //! MQTT topic filters, in which a `{name}` level is a wildcard that becomes a tag.
+//! `{name...}` takes one level or more.
 
 use serde::Deserialize;
 
@@ -11,27 +12,30 @@ enum Level {
     Exact(String),
     Any,
     Tag(String),
+    /// Takes all but this many levels, which the rest of the filter matches.
+    Tags(String, usize),
     Rest,
 }
 
 impl Filter {
     pub fn matches(&self, topic: &str) -> bool {
-        let mut parts = topic.split('/');
+        let mut rest = Some(topic);
         for level in &self.0 {
-            match (level, parts.next()) {
+            match (level, level.take(&mut rest)) {
                 (Level::Rest, _) => return true,
                 (Level::Exact(exact), Some(part)) if exact == part => {}
-                (Level::Any | Level::Tag(_), Some(_)) => {}
+                (Level::Any | Level::Tag(_) | Level::Tags(..), Some(_)) => {}
                 _ => return false,
             }
         }
-        parts.next().is_none()
+        rest.is_none()
     }
 
     /// The tags that a matching topic gives.
     pub fn tags<'a>(&'a self, topic: &'a str) -> impl Iterator<Item = (&'a str, &'a str)> {
-        self.0.iter().zip(topic.split('/')).filter_map(|(level, part)| match level {
-            Level::Tag(name) => Some((name.as_str(), part)),
+        let mut rest = Some(topic);
+        self.0.iter().filter_map(move |level| match (level, level.take(&mut rest)?) {
+            (Level::Tag(name) | Level::Tags(name, _), part) => Some((name.as_str(), part)),
             _ => None,
         })
     }
@@ -39,10 +43,24 @@ impl Filter {
     /// A topic that matches.
     pub fn example(&self) -> String {
         let parts = self.0.iter().map(|level| match level {
-            Level::Exact(text) | Level::Tag(text) => text,
+            Level::Exact(text) | Level::Tag(text) | Level::Tags(text, _) => text,
             Level::Any | Level::Rest => "test",
         });
         parts.collect::<Vec<_>>().join("/")
+    }
+}
+
+impl Level {
+    /// Takes its part from the front of what is left of a topic.
+    fn take<'a>(&self, rest: &mut Option<&'a str>) -> Option<&'a str> {
+        let text = rest.take()?;
+        let end = match self {
+            Self::Tags(_, 0) => None,
+            Self::Tags(_, after) => Some(text.rmatch_indices('/').nth(after - 1)?.0),
+            _ => text.find('/'),
+        };
+        *rest = end.map(|end| &text[end + 1..]);
+        Some(&text[..end.unwrap_or(text.len())])
     }
 }
 
@@ -63,7 +81,12 @@ impl TryFrom<String> for Filter {
                 ("#", _) => Level::Rest,
                 ("+", _) => Level::Any,
                 (_, Some(name)) if !name.is_empty() && !name.contains(['{', '}']) => {
-                    Level::Tag(name.into())
+                    match name.strip_suffix("...").filter(|name| !name.is_empty()) {
+                        Some(name) => {
+                            Level::Tags(name.into(), filter.matches('/').count() - levels.len())
+                        }
+                        None => Level::Tag(name.into()),
+                    }
                 }
                 _ if part.contains(['#', '+', '{', '}']) => {
                     return Err(format!(
@@ -74,6 +97,10 @@ impl TryFrom<String> for Filter {
             };
             if matches!(level, Level::Tag(_)) && levels.contains(&level) {
                 return Err(format!("in {filter:?}, {part} stands twice; rename one"));
+            }
+            let is_long = |level: &Level| matches!(level, Level::Tags(..) | Level::Rest);
+            if is_long(&level) && levels.iter().any(is_long) {
+                return Err(format!("in {filter:?}, only one level may be `#` or `{{name...}}`"));
             }
             levels.push(level);
         }
@@ -98,16 +125,23 @@ mod tests {
             ("a/+", "a/", true),
             ("a/{x}", "a/b/c", false),
             ("a", "A", false),
+            ("a/{x...}", "a", false),
+            ("a/{x...}", "a/b/c", true),
+            ("a/{x...}/set", "a/set", false),
+            ("a/{x...}/set", "a/b/c/set", true),
+            ("a/{x...}/set", "a/b/set/c", false),
         ] {
             assert_eq!(filter(pattern).unwrap().matches(topic), expected, "{pattern} {topic}");
         }
         let tagged = filter("s/{site}/+/{node}").unwrap();
         assert_eq!(tagged.tags("s/x/y/z").collect::<Vec<_>>(), [("site", "x"), ("node", "z")]);
+        let long = filter("{a...}/+/{b}").unwrap();
+        assert_eq!(long.tags("w/x/y/z").collect::<Vec<_>>(), [("a", "w/x"), ("b", "z")]);
     }
 
     #[test]
     fn malformed_filters() {
-        for bad in ["", "#/a", "a+", "{}", "{a}/{a}", "x{a}"] {
+        for bad in ["", "#/a", "a+", "{}", "{a}/{a}", "x{a}", "{a...}/#"] {
             assert!(filter(bad).is_err(), "{bad}");
         }
     }

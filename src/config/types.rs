@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::ops::Deref;
+use std::path::PathBuf;
 use std::time::Duration;
 
 use encoding_rs::Encoding;
@@ -10,11 +11,13 @@ use rand::Rng;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
+use super::payload::{DecimalMark, FieldTypes, Pattern, Pivot, RecordPath, TimeWindow};
 use super::topic::Filter;
 use super::units::{self, Parsed};
 use super::{Format, NatsSource, SinkConfig};
 use crate::model::{Batching, Stage};
-use crate::reading::time::Precision;
+use crate::reading::text;
+use crate::reading::time::{self, Precision};
 use crate::tune::Bounds;
 
 /// The types, in file order.
@@ -39,6 +42,12 @@ impl Types {
             of.takes_everything()
                 || of.databases.iter().any(|name| name == database || name == short)
         })
+    }
+
+    /// A slash at the end makes no difference.
+    pub fn for_path(&self, path: &str) -> Option<usize> {
+        let is_it = |own: &String| own.trim_end_matches('/') == path.trim_end_matches('/');
+        self.iter().position(|of| of.paths.iter().any(is_it))
     }
 
     pub fn catch_all(&self) -> Option<usize> {
@@ -92,11 +101,26 @@ pub struct Type {
     pub name: String,
     pub topics: Vec<Filter>,
     pub databases: Vec<String>,
+    /// Routes of the HTTP listener, for firmware that fixes its own.
+    pub paths: Vec<String>,
+    /// The body of a success there.
+    pub reply: Option<String>,
     pub format: Format,
+    pub script: Option<PathBuf>,
+    pub records: RecordPath,
+    pub pivot: Option<Pivot>,
+    pub columns: Vec<String>,
+    pub separator: Option<char>,
+    pub field_types: FieldTypes,
+    pub drop_keys: Vec<Pattern>,
+    pub decimal_mark: Option<DecimalMark>,
     pub measurement: Option<String>,
     pub measurement_key: Option<String>,
     pub tag_keys: Vec<String>,
     pub time_key: Option<String>,
+    #[serde(deserialize_with = "time_format")]
+    pub time_format: Option<String>,
+    pub time_window: Option<TimeWindow>,
     #[serde(deserialize_with = "time_unit")]
     pub time_unit: Option<Precision>,
     #[serde(deserialize_with = "time_zone")]
@@ -115,7 +139,21 @@ pub struct Type {
 
 impl Type {
     fn takes_everything(&self) -> bool {
-        self.topics.is_empty() && self.databases.is_empty()
+        self.topics.is_empty() && self.databases.is_empty() && self.paths.is_empty()
+    }
+
+    /// The text of its script, if it has one.
+    pub fn read_script(&self) -> Result<Option<String>, String> {
+        let read = |path: &PathBuf| {
+            let bytes = std::fs::read(path).map_err(|error| error.to_string());
+            let text = bytes.and_then(|bytes| {
+                text::decode(&bytes, self.encoding)
+                    .map(String::from)
+                    .map_err(|error| format!("{error}; save it as UTF-8"))
+            });
+            text.map_err(|cause| format!("cannot read {}: {cause}", path.display()))
+        };
+        self.script.as_ref().map(read).transpose()
     }
 
     /// The tags that a reading takes from its MQTT topic.
@@ -141,6 +179,11 @@ pub fn parse_encoding(name: &str) -> Result<&'static Encoding, String> {
 
 fn time_unit<'de, D: Deserializer<'de>>(from: D) -> Result<Option<Precision>, D::Error> {
     from.deserialize_str(Parsed("a unit such as \"ms\"", str::parse)).map(Some)
+}
+
+fn time_format<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    from.deserialize_str(Parsed("a format such as \"%d.%m.%Y %H:%M\"", time::check_format))
+        .map(Some)
 }
 
 fn time_zone<'de, D: Deserializer<'de>>(from: D) -> Result<Option<TimeZone>, D::Error> {

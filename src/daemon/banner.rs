@@ -52,6 +52,9 @@ pub(super) fn text(config: &Config, listeners: &[Arc<Listener>]) -> String {
 }
 
 fn example(of: &Type) -> Option<&'static str> {
+    if of.script.is_some() || !of.records.0.is_empty() {
+        return None;
+    }
     Some(match of.format {
         Format::Auto | Format::Json => r#"{"temperature":21.5}"#,
         Format::Line => "climate temperature=21.5",
@@ -61,6 +64,8 @@ fn example(of: &Type) -> Option<&'static str> {
         Format::Tts => {
             r#"{"end_device_ids":{"device_id":"a"},"uplink_message":{"decoded_payload":{"temperature":21.5}}}"#
         }
-        Format::SenmlCbor => return None,
+        Format::Form => "temperature=21.5",
+        Format::Readings => r#"{"measurement":"climate","fields":{"temperature":21.5}}"#,
+        Format::SenmlCbor | Format::Csv | Format::Sparkplug => return None,
     })
 }

@@ -5,6 +5,7 @@ use crate::config::file::ConfigError;
 use crate::edge::access::Keyring;
 use crate::edge::{Bridge, NatsSource};
 use crate::net::tls;
+use crate::pipeline::Decoding;
 use crate::sink;
 
 pub fn check_files(config: &Config) -> Result<(), ConfigError> {
@@ -17,6 +18,7 @@ pub fn check_files(config: &Config) -> Result<(), ConfigError> {
         Bridge::new(name, bridge).map_err(|cause| config.error(&["bridges", name], cause))?;
     }
     for of in config.types.iter() {
+        Decoding::options(config, of)?;
         sink::configure(config, of)?;
         NatsSource::new(of).map_err(|cause| config.error(&["types", &of.name, "source"], cause))?;
     }

@@ -1,16 +1,23 @@
-//! JSON documents to readings: splitting a payload, and flattening an object into fields.
+//! Splits a payload into JSON documents, and finds the kind of each.
 
 use super::json_parser::{self, Json, Kind, Node};
+use super::keys::Own;
 use super::output::Output;
-use super::{is_padding, lorawan, senml};
+use super::script::Engine;
+use super::{is_padding, lorawan, readings, records, senml};
 use crate::config::Format;
-use crate::reading::text::excerpt;
-use crate::reading::{Nanos, Note, Value, time};
 
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(super) struct Scratch {
-    nodes: Vec<Node>,
-    key: String,
+    pub nodes: Vec<Node>,
+    pub tools: Tools,
+}
+
+/// What reading one document needs.
+#[derive(Default)]
+pub(super) struct Tools {
+    pub key: String,
+    pub engine: Option<Engine>,
 }
 
 pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mut Output<'_>) {
@@ -27,14 +34,9 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
                 let is_list = document.kind() == Kind::Array
                     && elements().all(|element| element.kind() == Kind::Object)
                     && (elements().next().is_some() || document.children().next().is_none())
+                    && !elements().next().is_some_and(|first| records::is_pair(first, out.options))
                     && identify(document, format, out) != Format::Senml;
-                let mut read = |value: Json<'_>| {
-                    let mark = out.mark();
-                    if !out.is_void() {
-                        let outcome = one(value, format, &mut scratch.key, out);
-                        out.settle(mark, text, value.span(), outcome);
-                    }
-                };
+                let mut read = |value| read(text, value, format, &mut scratch.tools, out);
                 if is_list { elements().for_each(read) } else { read(document) }
             }
             Err(cause) => {
@@ -51,125 +53,61 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
 }
 
 fn identify(value: Json<'_>, format: Format, out: &Output<'_>) -> Format {
+    let options = out.options;
     match format {
-        Format::Auto if out.options.has_json_keys() => Format::Json,
-        Format::Auto if value.kind() == Kind::Array && senml::looks_like(value) => Format::Senml,
-        Format::Auto => lorawan::identify(value).unwrap_or(Format::Json),
+        Format::Auto if options.has_json_keys() && options.script.is_none() => Format::Json,
+        Format::Auto if options.reshapes() => lorawan::identify(value).unwrap_or(Format::Json),
+        Format::Auto => kind_of(value),
         format => format,
     }
 }
 
-fn one(
-    value: Json<'_>,
-    format: Format,
-    key: &mut String,
-    out: &mut Output<'_>,
-) -> Result<(), String> {
-    out.begin();
-    key.clear();
-    match identify(value, format, out) {
-        Format::Senml => senml::decode_json(value, out),
-        Format::Chirpstack => lorawan::chirpstack(value, key, out),
-        Format::Tts => lorawan::things_stack(value, key, out),
-        _ => {
-            if value.kind() != Kind::Object {
-                key.push_str("value");
-            }
-            let mut time = None;
-            flatten(value, key, &mut time, out)?;
-            if time.is_none() && out.options.time_key.is_some() {
-                out.note(Note::NoTime);
-            }
-            out.emit(time.unwrap_or_else(|| out.arrival()))
-        }
-    }
-}
-
-/// Adds `value` under `key`, joining nested keys and array positions with `_`.
-pub(super) fn flatten(
-    value: Json<'_>,
-    key: &mut String,
-    time: &mut Option<Nanos>,
-    out: &mut Output<'_>,
-) -> Result<(), String> {
-    if key.len() > usize::from(u16::MAX) {
-        return Err("a key is over 65535 bytes".into());
-    }
-    let mut nested = |name: &str, child, key: &mut String| {
-        let length = key.len();
-        if length > 0 {
-            key.push('_');
-        }
-        key.push_str(name);
-        let outcome = flatten(child, key, time, out);
-        key.truncate(length);
-        outcome
-    };
+#[inline]
+pub(super) fn kind_of(value: Json<'_>) -> Format {
     match value.kind() {
-        Kind::Null => Ok(()),
-        Kind::Object => value.members().try_for_each(|(name, child)| nested(&name, child, key)),
-        Kind::Array => (value.children().enumerate()).try_for_each(|(position, child)| {
-            nested(itoa::Buffer::new().format(position), child, key)
-        }),
-        _ => leaf(value, if key.is_empty() { "_" } else { key }, time, out),
+        Kind::Array if senml::looks_like(value) => Format::Senml,
+        Kind::Object if readings::looks_like(value) => Format::Readings,
+        _ => lorawan::identify(value).unwrap_or(Format::Json),
     }
 }
 
 #[inline]
-fn leaf(
-    value: Json<'_>,
-    key: &str,
-    time: &mut Option<Nanos>,
-    out: &mut Output<'_>,
-) -> Result<(), String> {
-    let (options, text) = (out.options, value.text());
-    if options.time_key.as_deref() == Some(key) && time.is_none() {
-        *time = Some(own_time(key, &text, out)?);
-        return Ok(());
+fn read(text: &str, value: Json<'_>, format: Format, tools: &mut Tools, out: &mut Output<'_>) {
+    if out.is_void() {
+        return;
     }
-    if options.measurement_key.as_deref() == Some(key) && !text.is_empty() {
-        out.draft.set_measurement(&text);
-        return Ok(());
-    }
-    if options.tag_keys.iter().any(|tag| tag == key)
-        && (text.is_empty() || out.draft.add_tag(key, &text))
-    {
-        return Ok(());
-    }
-    let field = match value.kind() {
-        Kind::Boolean(boolean) => Value::Boolean(boolean),
-        Kind::Number => number(&text, out),
-        Kind::NotFinite => Value::Float(f64::NAN),
-        _ => Value::String(text.as_bytes()),
-    };
-    out.field(key, field)
-}
-
-/// Reads the value of the type's `time_key`.
-pub(super) fn own_time(key: &str, text: &str, out: &Output<'_>) -> Result<Nanos, String> {
-    time::parse(text, out.options.time_unit, out.options.time_zone.as_ref())
-        .map_err(|cause| format!("the key {}: {cause}", excerpt(key)))
-}
-
-/// A float, unless that would change the number.
-#[inline]
-pub(super) fn number<'a>(text: &'a str, out: &mut Output<'_>) -> Value<'a> {
-    const EXACT_BELOW: f64 = (1u64 << 53) as f64;
-    let float = fast_float2::parse(text).unwrap_or(f64::INFINITY);
-    if float.abs() < EXACT_BELOW || float.is_finite() && text.contains(['.', 'e', 'E']) {
-        return Value::Float(float);
-    }
-    // Some larger integers do fit a float, but a counter must not change type as it counts.
-    if let Ok(integer) = text.parse::<i64>() {
-        if integer.unsigned_abs() <= 1 << 53 {
-            Value::Float(float)
-        } else {
-            Value::Integer(integer)
+    let mark = out.mark();
+    out.begin();
+    let outcome = match identify(value, format, out) {
+        Format::Senml => senml::decode_json(value, out),
+        Format::Chirpstack => lorawan::chirpstack(value, tools, out),
+        Format::Tts => lorawan::things_stack(value, tools, out),
+        Format::Readings => readings::decode(value, out),
+        _ if out.options.reshapes() => return read_records(text, value, tools, out),
+        _ => {
+            let mut own = Own::default();
+            records::flatten_record(value, &mut tools.key, &mut own, out)
+                .and_then(|()| own.emit(out))
         }
-    } else if let Ok(unsigned) = text.parse() {
-        Value::Unsigned(unsigned)
-    } else {
-        out.note(Note::HugeNumber);
-        Value::String(text.as_bytes())
+    };
+    out.settle(mark, text, value.span(), outcome);
+}
+
+/// A bad record costs only itself.
+fn read_records(text: &str, document: Json<'_>, tools: &mut Tools, out: &mut Output<'_>) {
+    let (mark, span) = (out.mark(), document.span());
+    let found = records::each(document, &mut tools.key, out, &mut Own::emit).and_then(|found| {
+        if found.reached {
+            Ok(found)
+        } else {
+            Err("it has nothing at the path in `records`".into())
+        }
+    });
+    let stands =
+        out.settle(mark, text, span.clone(), found.as_ref().map(drop).map_err(String::clone));
+    if let Some((found, cause)) =
+        found.ok().filter(|_| stands).and_then(|found| found.failure().map(|cause| (found, cause)))
+    {
+        out.reject(text, span.start, found.remainder(text, span).as_bytes(), cause);
     }
 }

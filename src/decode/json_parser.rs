@@ -45,6 +45,11 @@ impl<'a> Json<'a> {
         self.nodes[0].kind
     }
 
+    /// Whether it is a value that can be a field.
+    pub fn is_scalar(self) -> bool {
+        !matches!(self.kind(), Kind::Null | Kind::Array | Kind::Object)
+    }
+
     pub fn span(self) -> Range<usize> {
         self.nodes[0].start as usize..self.nodes[0].end as usize
     }

@@ -12,7 +12,7 @@ const MOST_NAME_BYTES: usize = 65_535;
 const BARE_CR: &str = "the line ends in a bare CR; end lines with LF or CRLF";
 
 pub(super) fn decode(text: &str, out: &mut Output<'_>) {
-    let unit = out.payload.framing.precision.or(out.options.time_unit).unwrap_or_default().nanos();
+    let unit = out.payload.framing.precision.or(out.options.times.unit).unwrap_or_default().nanos();
     let mut cursor = Cursor { text, at: 0 };
     while !out.is_void() {
         if !cursor.peek().is_some_and(|byte| byte.is_ascii_alphabetic()) {
@@ -81,6 +81,7 @@ impl<'a> Cursor<'a> {
         }
         let time = match self.skip_blanks() {
             None | Some(b'\n') => out.payload.arrival - out.payload.arrival.rem_euclid(unit),
+            Some(_) if out.payload.framing.unit_by_size => self.time(self.unit_by_size())?,
             Some(_) if self.text.as_bytes()[self.at - 1] == b'\r' => return Err(BARE_CR.into()),
             Some(_) => self.time(unit)?,
         };
@@ -90,7 +91,7 @@ impl<'a> Cursor<'a> {
             }
             return Err(format!("unexpected {} after the timestamp", excerpt(self.rest_of_line())));
         }
-        out.emit(time)
+        out.emit_exact(time)
     }
 
     #[inline]
@@ -135,12 +136,26 @@ impl<'a> Cursor<'a> {
             scalar(token)
                 .map_err(|what| format!("the field {} {what}: {}", excerpt(&key), excerpt(token)))?
         };
+        if out.options.has_field_rules() && out.apply_rules_to(&key, value)? {
+            return Ok(());
+        }
         if !out.draft.add_field(&key, value) {
             out.note(Note::RepeatedKey);
             out.draft.remove_field(&key);
             out.draft.add_field(&key, value);
         }
         out.check_size()
+    }
+
+    /// The unit that InfluxDB 3 takes for the time that follows.
+    fn unit_by_size(&self) -> Nanos {
+        let token = Cursor { ..*self }.until(VALUE);
+        match token.parse().map_or(u64::MAX, Nanos::unsigned_abs) / 1_000_000_000 {
+            0..5 => 1_000_000_000,
+            5..5_000 => 1_000_000,
+            5_000..5_000_000 => 1_000,
+            _ => 1,
+        }
     }
 
     #[inline]

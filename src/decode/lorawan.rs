@@ -6,11 +6,36 @@ use std::borrow::Cow;
 
 use base64::Engine;
 
-use super::json;
-use super::json_parser::{self, Json, Kind};
+use super::json::Tools;
+use super::json_parser::{self, Json, Kind, Node};
+use super::keys::{self, Own};
 use super::output::Output;
+use super::{Options, is_padding, records, script};
 use crate::config::Format;
-use crate::reading::{Note, Value, time};
+use crate::reading::time::Notation;
+use crate::reading::{Note, Value, text};
+
+/// Whether a script's frame is inside the payload, and not the payload itself.
+pub(super) fn is_event(
+    bytes: &[u8],
+    format: Format,
+    options: &Options,
+    nodes: &mut Vec<Node>,
+) -> bool {
+    let mut identified = || {
+        let text = text::decode(bytes, options.encoding).ok()?;
+        let text = Some(text.trim_start_matches(is_padding))
+            .filter(|text| text.starts_with(['{', '[']))?;
+        let document = json_parser::parse(text, 0, options.limits.depth, nodes).ok()?;
+        identify(if document.kind() == Kind::Array {
+            document.children().next()?
+        } else {
+            document
+        })
+    };
+    matches!(format, Format::Chirpstack | Format::Tts)
+        || format == Format::Auto && identified().is_some()
+}
 
 pub(super) fn identify(event: Json<'_>) -> Option<Format> {
     event.members().find_map(|(key, value)| match &*key {
@@ -23,7 +48,7 @@ pub(super) fn identify(event: Json<'_>) -> Option<Format> {
 
 pub(super) fn chirpstack(
     event: Json<'_>,
-    key: &mut String,
+    tools: &mut Tools,
     out: &mut Output<'_>,
 ) -> Result<(), String> {
     let v4 = event.get("deviceInfo");
@@ -75,12 +100,12 @@ pub(super) fn chirpstack(
             gateways?.children().find_map(|gateway| first(gateway, &["nsTime", "time", "gwTime"]))
         }),
     };
-    uplink.emit(key, out)
+    uplink.emit(tools, out)
 }
 
 pub(super) fn things_stack(
     event: Json<'_>,
-    key: &mut String,
+    tools: &mut Tools,
     out: &mut Output<'_>,
 ) -> Result<(), String> {
     let device = event
@@ -109,7 +134,7 @@ pub(super) fn things_stack(
         ],
         time: message.get("received_at").or_else(|| event.get("received_at")),
     };
-    uplink.emit(key, out)
+    uplink.emit(tools, out)
 }
 
 /// What the servers have in common.
@@ -127,19 +152,12 @@ struct Uplink<'a> {
 }
 
 impl Uplink<'_> {
-    fn emit(self, key: &mut String, out: &mut Output<'_>) -> Result<(), String> {
-        let mut own_time = None;
-        if let Some(decoded) = self.decoded {
-            key.push_str(if decoded.kind() == Kind::Object { "" } else { "value" });
-            json::flatten(decoded, key, &mut own_time, out)?;
-        }
-        // With no codec on the server, the raw bytes are all there is.
-        if let Some(raw) = self.raw.filter(|_| out.draft.field_count() == 0) {
-            out.field("data", Value::String(raw.text().as_bytes()))?;
-        }
-        let radio = self.radio.into_iter().filter(|(_, value)| value.is_some());
-        for (name, value) in self.counters.into_iter().chain(radio) {
-            out.field(name, Value::Float(number(value)))?;
+    fn emit(self, tools: &mut Tools, out: &mut Output<'_>) -> Result<(), String> {
+        let options = out.options;
+        let (text, mut nodes, mut decoded) =
+            (self.run_script(tools, out)?, Vec::new(), self.decoded);
+        if let Some(text) = &text {
+            decoded = Some(json_parser::parse(text, 0, options.limits.depth, &mut nodes)?);
         }
         let gateways = || self.gateways.into_iter().flat_map(Json::children);
         let signal = |gateway| {
@@ -150,31 +168,66 @@ impl Uplink<'_> {
         };
         // A gateway that reports no strength is not the strongest.
         let rank = |gateway| (signal(gateway).0 != 0.0, signal(gateway));
-        if let Some(best) =
-            gateways().reduce(|best, next| if rank(next) > rank(best) { next } else { best })
-        {
-            let (rssi, snr) = signal(best);
-            out.field("rssi", Value::Float(rssi))?;
-            out.field("snr", Value::Float(snr))?;
-            out.field("gateways", Value::Float(gateways().count() as f64))?;
-            if let Some(id) = (self.gateway_id)(best) {
-                out.field("gateway", Value::String(id.as_bytes()))?;
-            }
-        }
+        let best =
+            gateways().reduce(|best, next| if rank(next) > rank(best) { next } else { best });
+        let best = best.map(|best| (signal(best), gateways().count(), (self.gateway_id)(best)));
+        let counters = self.counters.map(|(name, value)| (name, Some(number(value))));
+        let radio = self.radio.map(|(name, value)| (name, value.map(|_| number(value))));
+        let named = options
+            .time_key
+            .as_deref()
+            .and_then(|key| Some(keys::time(key, &self.event.get(key)?.text(), out)));
+        let named = named.transpose()?.flatten();
+        let network = self.time.map_or(Ok(None), |time| Notation::default().read(&time.text(), 0));
 
-        if let Some(key) = out.options.time_key.as_deref() {
-            match self.event.get(key) {
-                Some(value) => own_time = Some(json::own_time(key, &value.text(), out)?),
-                None if own_time.is_none() && self.time.is_none() => out.note(Note::NoTime),
-                None => {}
+        let mut finish = |mut own: Own, out: &mut Output<'_>| {
+            for (name, value) in counters.into_iter().chain(radio) {
+                value.map_or(Ok(()), |value| out.field(name, Value::Float(value)))?;
             }
-        }
-        let time = match (own_time, self.time) {
-            (Some(time), _) => time,
-            (None, Some(time)) => time::parse(&time.text(), None, None)?,
-            (None, None) => out.arrival(),
+            if let Some(((rssi, snr), count, id)) = &best {
+                out.field("rssi", Value::Float(*rssi))?;
+                out.field("snr", Value::Float(*snr))?;
+                out.field("gateways", Value::Float(*count as f64))?;
+                id.as_ref()
+                    .map_or(Ok(()), |id| out.field("gateway", Value::String(id.as_bytes())))?;
+            }
+            // A record's own time is nearer than the event's.
+            own.time = if options.reshapes() { own.time.or(named) } else { named.or(own.time) };
+            if own.time.is_none() {
+                own.time = network.clone()?;
+            }
+            own.emit(out)
         };
-        out.emit(time)
+        let mut own = Own::default();
+        match decoded {
+            Some(decoded)
+                if options.reshapes() || text.is_some() && decoded.kind() == Kind::Array =>
+            {
+                return records::all(decoded, &mut tools.key, out, &mut finish);
+            }
+            Some(decoded) => records::flatten_record(decoded, &mut tools.key, &mut own, out)?,
+            None => {}
+        }
+        // With no codec, the raw bytes are all there is.
+        if let Some(raw) = self.raw.filter(|_| out.draft.field_count() == 0) {
+            out.field("data", Value::String(raw.text().as_bytes()))?;
+        }
+        finish(own, out)
+    }
+
+    /// The script's data, which replaces what the server decoded. Port 0 carries only MAC commands.
+    fn run_script(
+        &self,
+        tools: &mut Tools,
+        out: &mut Output<'_>,
+    ) -> Result<Option<String>, String> {
+        let (Some(script), Some(raw)) = (&out.options.script, self.raw) else { return Ok(None) };
+        let bytes = base64::engine::general_purpose::STANDARD.decode(&*raw.text());
+        let (bytes, port) =
+            (bytes.map_err(|_| "its frame is not base64")?, number(self.counters[1].1));
+        (!bytes.is_empty() && port != 0.0)
+            .then(|| script::call(script, &bytes, port, tools, out))
+            .transpose()
     }
 }
 

@@ -1,21 +1,36 @@
 //! Payloads to readings. Nothing here does I/O or reads a clock.
 
+mod csv;
+mod form;
+mod guess;
 mod gzip;
 mod json;
 mod json_parser;
+mod keys;
 mod line;
 mod lorawan;
+mod number;
 mod options;
 mod output;
+mod readings;
+mod records;
+mod script;
 mod senml;
+mod sparkplug;
+mod suggest;
 mod value;
 
 use std::borrow::Cow;
 use std::sync::Arc;
 
+use parking_lot::Mutex;
+
 pub use gzip::{NotInflated, inflate};
 pub use options::{Limits, Options};
 pub use output::{Rejection, Report};
+pub use script::Script;
+pub use sparkplug::{Births, NAMESPACE};
+pub use suggest::suggest;
 
 use crate::config::Format;
 use crate::reading::text::{self, TextError};
@@ -36,17 +51,28 @@ pub struct Payload<'a> {
     pub spill: bool,
 }
 
-/// A type's decoder. It reuses its buffers, so a well-formed payload allocates nothing.
-#[derive(Debug)]
+impl<'a> Payload<'a> {
+    fn tag(&self, key: &str) -> Option<&'a str> {
+        self.tags.iter().rfind(|(other, _)| *other == key).map(|(_, value)| *value)
+    }
+}
+
+/// A type's decoder. It reuses its buffers, so plain JSON and line protocol allocate nothing.
 pub struct Decoder {
     options: Arc<Options>,
+    births: Arc<Mutex<Births>>,
     draft: Draft,
     scratch: json::Scratch,
 }
 
 impl Decoder {
     pub fn new(options: Arc<Options>) -> Self {
-        Self { options, draft: Draft::default(), scratch: json::Scratch::default() }
+        Self::with_births(options, Arc::default())
+    }
+
+    /// The births outlast the decoder, and their owner keeps them on disk.
+    pub fn with_births(options: Arc<Options>, births: Arc<Mutex<Births>>) -> Self {
+        Self { options, births, draft: Draft::default(), scratch: json::Scratch::default() }
     }
 
     /// Appends the payload's good readings to `block`, and reports on the rest.
@@ -63,18 +89,49 @@ impl Decoder {
     }
 
     fn decode_plain(&mut self, payload: Payload<'_>, bytes: &[u8], block: &mut Block) -> Report {
-        let options = &*self.options;
+        let mut report = self.read(payload, bytes, block);
+        if let Some(rejection) = report.rejection.as_mut().filter(|_| report.readings == 0)
+            && self.options.script.is_none()
+        {
+            let is_line = payload.framing.influx && self.options.format == Format::Auto;
+            let used = if is_line { Format::Line } else { self.options.format };
+            match guess::guess(bytes, payload.tag("topic")).advice(used) {
+                // What `auto` tried is of no interest then.
+                Some(advice) if used == Format::Auto => rejection.replace_causes(advice),
+                Some(advice) if is_line => {
+                    rejection.advice = Some(advice + ", or post it to /ingest/TYPE")
+                }
+                advice => rejection.advice = advice,
+            }
+        }
+        report
+    }
+
+    fn read(&mut self, payload: Payload<'_>, bytes: &[u8], block: &mut Block) -> Report {
+        let (options, scratch) = (&*self.options, &mut self.scratch);
         let format = match options.format {
+            Format::Auto if options.script.is_some() => Format::Auto,
             Format::Auto if payload.framing.influx => Format::Line,
             // A CBOR array, which no UTF-8 text starts with.
             Format::Auto if matches!(bytes, [0x80..=0x9F, ..]) => Format::SenmlCbor,
             format => format,
         };
         let mut out = Output::new(options, &payload, &mut self.draft, block);
-        if format == Format::SenmlCbor {
-            if let Err(cause) = senml::decode_cbor(bytes, &mut out) {
-                out.reject_all(cause);
+        let binary = match (format, &options.script) {
+            (_, Some(script))
+                if !bytes.is_empty()
+                    && !lorawan::is_event(bytes, format, options, &mut scratch.nodes) =>
+            {
+                Some(script::decode(script, bytes, &mut scratch.tools, &mut out))
             }
+            (Format::SenmlCbor, _) => Some(senml::decode_cbor(bytes, &mut out)),
+            (Format::Sparkplug, _) => {
+                Some(sparkplug::decode(bytes, &mut self.births.lock(), &mut out))
+            }
+            _ => None,
+        };
+        if let Some(outcome) = binary {
+            outcome.unwrap_or_else(|cause| out.reject_all(cause));
             return out.finish(bytes);
         }
         let text = match text::decode(bytes, options.encoding) {
@@ -89,7 +146,9 @@ impl Decoder {
         match if format == Format::Auto { detect(&text) } else { format } {
             Format::Line => line::decode(&text, &mut out),
             Format::Value => value::decode(&text, &mut out),
-            format => json::decode(&text, format, &mut self.scratch, &mut out),
+            Format::Csv => csv::decode(&text, &mut out),
+            Format::Form => form::decode(&text, &mut out),
+            format => json::decode(&text, format, scratch, &mut out),
         }
         out.finish(bytes)
     }

@@ -3,8 +3,10 @@
 use std::fmt;
 use std::ops::Range;
 
-use super::{Options, Payload};
-use crate::reading::{Block, Draft, Nanos, Note, Value};
+use super::{Options, Payload, number};
+use crate::config::payload::{DecimalMark, Otherwise};
+use crate::reading::time::{self, Stated};
+use crate::reading::{Block, Draft, Nanos, Note, Value, render};
 
 /// A rejection names this many causes, and counts the rest.
 const MOST_CAUSES: usize = 10;
@@ -12,6 +14,8 @@ const MOST_CAUSES: usize = 10;
 const MOST_READING_BYTES: usize = 512 << 10;
 /// Usually no more than one journal record holds.
 const SPILL_BYTES: usize = 128 << 10;
+/// A clock that was never set shows a time within three years of 1970.
+const UNSET_CLOCK: u128 = 1096 * 86_400 * 1_000_000_000;
 /// How many times its payload's size a block may take, however full its job is.
 const ORDINARY_GROWTH: usize = 64;
 
@@ -47,15 +51,24 @@ pub struct Rejection {
     pub count: usize,
     /// The first few, each with its line where the format has lines.
     pub causes: Vec<(Option<usize>, String)>,
-    /// Just those parts, so that replaying them repeats no good reading.
+    /// What the payload seems to be, if that is not the type's format.
+    pub advice: Option<String>,
+    /// Those parts and what they need, so that replaying them repeats no good reading.
     pub remainder: Vec<u8>,
     /// The remainder is still compressed.
     pub gzip: bool,
     pub too_large: bool,
 }
 
+impl Rejection {
+    pub(super) fn replace_causes(&mut self, cause: String) {
+        (self.count, self.causes) = (1, vec![(None, cause)]);
+    }
+}
+
 impl fmt::Display for Rejection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.advice.iter().try_for_each(|advice| write!(f, "{advice}; "))?;
         for (position, (line, cause)) in self.causes.iter().enumerate() {
             f.write_str(if position > 0 { "; " } else { "" })?;
             match line {
@@ -85,6 +98,9 @@ pub(super) struct Output<'a> {
     /// An offset and its line, so that counting lines stays linear.
     counted: (usize, usize),
     fatal: Option<String>,
+    /// How much of the text's start a remainder must repeat.
+    heading: usize,
+    omits_topic: bool,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -110,11 +126,25 @@ impl<'a> Output<'a> {
             damaged: None,
             counted: (0, 1),
             fatal: None,
+            heading: 0,
+            omits_topic: false,
         }
     }
 
     pub fn set_damaged_source(&mut self, bytes: &'a [u8]) {
         self.damaged = Some(bytes);
+    }
+
+    /// The text up to `end` names the parts after it.
+    pub fn set_heading(&mut self, end: usize) {
+        self.heading = end;
+        if let Err(cause) = self.check_encoding(0..end) {
+            self.reject_all(cause);
+        }
+    }
+
+    pub fn omit_topic(&mut self) {
+        self.omits_topic = true;
     }
 
     /// Starts a reading of a format that names no measurement.
@@ -123,8 +153,47 @@ impl<'a> Output<'a> {
         self.draft.set_measurement(&self.options.measurement);
     }
 
-    /// Adds a field, under a numbered key if its own is taken.
+    /// Adds a field as the type's rules say.
+    #[inline]
     pub fn field(&mut self, key: &str, value: Value<'_>) -> Result<(), String> {
+        if self.options.has_field_rules() && self.apply_rules_to(key, value)? {
+            Ok(())
+        } else {
+            self.add(key, value)
+        }
+    }
+
+    /// As [`Self::apply_rules`], for a value that has a type already.
+    pub fn apply_rules_to(&mut self, key: &str, value: Value<'_>) -> Result<bool, String> {
+        let mut text = Vec::new();
+        if self.options.field_types.of(key).is_some() {
+            render::plain(&mut text, value);
+        }
+        let is_text = matches!(value, Value::String(_));
+        let mark = if is_text { self.options.decimal_mark } else { Some(DecimalMark::Point) };
+        self.apply_rules(key, &String::from_utf8_lossy(&text), mark)
+    }
+
+    /// Returns whether `drop_keys` or `field_types` has dealt with the value.
+    pub fn apply_rules(
+        &mut self,
+        key: &str,
+        text: &str,
+        mark: Option<DecimalMark>,
+    ) -> Result<bool, String> {
+        if self.options.drops(key) {
+            return Ok(true);
+        }
+        let Some(wanted) = self.options.field_types.of(key) else { return Ok(false) };
+        match number::convert(text, wanted, mark) {
+            Some(value) => self.add(key, value)?,
+            None => self.note(Note::WrongType),
+        }
+        Ok(true)
+    }
+
+    /// Adds a field as it is, under a numbered key if its own is taken.
+    pub fn add(&mut self, key: &str, value: Value<'_>) -> Result<(), String> {
         if matches!(value, Value::Float(float) if !float.is_finite()) {
             self.note(Note::NotFinite);
         } else if !self.draft.add_field(key, value) {
@@ -150,7 +219,9 @@ impl<'a> Output<'a> {
     pub fn check_size(&self) -> Result<(), String> {
         let most = self.options.limits.fields;
         if self.draft.field_count() + self.draft.tag_count() > most {
-            Err(format!("more than {most} fields and tags (limits.fields)"))
+            Err(format!(
+                "more than {most} fields and tags (limits.fields); if it lists samples, set `records`"
+            ))
         } else if self.draft.size() > MOST_READING_BYTES {
             Err("one reading is over 512 KiB".into())
         } else {
@@ -168,10 +239,47 @@ impl<'a> Output<'a> {
         self.gone.1 + self.block.count - self.start.1
     }
 
+    /// Emits at a time that a device's clock gave, if it is to be believed, or else at the arrival.
+    #[inline]
+    pub fn emit_stated(&mut self, time: Option<Stated>) -> Result<(), String> {
+        let Some(time) = time else { return self.emit(self.arrival()) };
+        let (window, age) = (
+            self.options.time_window.unwrap_or_default(),
+            Stated::from(self.payload.arrival).saturating_sub(time),
+        );
+        let is_early = match window.past {
+            Some(past) => age > past.as_nanos() as Stated,
+            None => self.options.times.unit.is_none() && time.unsigned_abs() < UNSET_CLOCK,
+        };
+        let is_wrong = is_early || age < -(window.future.as_nanos() as Stated);
+        match (Nanos::try_from(time), window.otherwise) {
+            (_, Otherwise::Arrival) if is_wrong => {
+                self.note(Note::WrongClock);
+                self.emit(self.arrival())
+            }
+            (Ok(time), Otherwise::Reject) if is_wrong => {
+                Err(format!("the time {} is outside `time_window`", time::rfc3339(time)))
+            }
+            (Ok(time), _) => self.emit(time),
+            (Err(_), _) => Err("its time is outside the years 1678 to 2261".into()),
+        }
+    }
+
+    /// Emits at a time that a program gave, which is doubted only if the type says so.
+    #[inline]
+    pub fn emit_exact(&mut self, time: Nanos) -> Result<(), String> {
+        if self.options.time_window.is_some() {
+            self.emit_stated(Some(time.into()))
+        } else {
+            self.emit(time)
+        }
+    }
+
     #[inline]
     pub fn emit(&mut self, time: Nanos) -> Result<(), String> {
         if self.draft.field_count() == 0 {
-            return Err("no fields: every value is missing, null, nan or inf".into());
+            self.note(Note::NoFields);
+            return Ok(());
         }
         if let Some(kept) = self.options.retention
             && time < self.payload.arrival.saturating_sub(kept.as_nanos() as i64)
@@ -179,7 +287,12 @@ impl<'a> Output<'a> {
             return Err(too_old(time));
         }
         for (key, value) in self.payload.tags {
-            self.tag(key, value);
+            if !self.omits_topic || *key != "topic" {
+                self.tag(key, value);
+            }
+        }
+        if !self.options.drop_keys.is_empty() {
+            self.draft.remove_tags(|key| self.options.drops(key));
         }
         self.check_size()?;
         self.draft.finish(time, self.block);
@@ -204,43 +317,55 @@ impl<'a> Output<'a> {
         Mark(self.block.bytes.len(), self.block.count)
     }
 
-    /// Settles the part of `text` that was read since `mark`: all of it stands, or none.
+    /// Settles the part of `text` that was read since `mark`: all of it stands, or none. Returns which.
     #[inline]
     pub fn settle(
         &mut self,
         mark: Mark,
         text: &str,
         part: Range<usize>,
-        mut outcome: Result<(), String>,
-    ) {
-        let bytes = &self.damaged.unwrap_or(text.as_bytes())[part.clone()];
-        if self.damaged.is_some()
-            && let Err(error) = str::from_utf8(bytes)
-        {
-            let byte = bytes[error.valid_up_to()];
-            outcome = Err(format!(
-                "byte 0x{byte:02X} is not UTF-8; if the sender uses a code page, set `encoding`, as in \"windows-1252\""
-            ));
-        }
-        if let Err(cause) = outcome {
+        outcome: Result<(), String>,
+    ) -> bool {
+        if let Err(cause) = self.check_encoding(part.clone()).and(outcome) {
             self.roll_back(mark);
-            let (offset, line) = &mut self.counted;
-            *line += memchr::memchr_iter(b'\n', &text.as_bytes()[*offset..part.start]).count();
-            *offset = part.start;
-            let rejection = self.report.rejection.get_or_insert_default();
-            if rejection.count > 0 {
-                rejection.remainder.push(b'\n');
-            }
-            rejection.remainder.extend_from_slice(bytes);
-            rejection.count += 1;
-            if rejection.causes.len() < MOST_CAUSES {
-                rejection.causes.push((Some(*line), cause));
-            }
-        } else if self.payload.spill && self.block.bytes.len() >= SPILL_BYTES {
+            self.reject(text, part.start, &self.damaged.unwrap_or(text.as_bytes())[part], cause);
+            return false;
+        }
+        if self.payload.spill && self.block.bytes.len() >= SPILL_BYTES {
             let next = Block { bytes: Vec::with_capacity(SPILL_BYTES + (4 << 10)), count: 0 };
             let full = std::mem::replace(self.block, next);
             self.gone = Mark(self.gone.0 + full.bytes.len(), self.gone.1 + full.count);
             self.report.spilled.push(full);
+        }
+        true
+    }
+
+    #[inline]
+    fn check_encoding(&self, part: Range<usize>) -> Result<(), String> {
+        let Some(bytes) = self.damaged.map(|bytes| &bytes[part]) else { return Ok(()) };
+        str::from_utf8(bytes).map(drop).map_err(|error| {
+            let byte = bytes[error.valid_up_to()];
+            format!("byte 0x{byte:02X} is not UTF-8; if the sender uses a code page, set `encoding`, as in \"windows-1252\"")
+        })
+    }
+
+    /// Keeps `bytes` for the dead letters, in place of the part of `text` that starts at `start`.
+    #[cold]
+    pub fn reject(&mut self, text: &str, start: usize, bytes: &[u8], cause: String) {
+        let (offset, line) = &mut self.counted;
+        *line += memchr::memchr_iter(b'\n', &text.as_bytes()[*offset..start]).count();
+        *offset = start;
+        let rejection = self.report.rejection.get_or_insert_default();
+        if rejection.count == 0 {
+            rejection.remainder.extend_from_slice(&text.as_bytes()[..self.heading]);
+        }
+        if !rejection.remainder.is_empty() {
+            rejection.remainder.push(b'\n');
+        }
+        rejection.remainder.extend_from_slice(bytes);
+        rejection.count += 1;
+        if rejection.causes.len() < MOST_CAUSES {
+            rejection.causes.push((Some(*line), cause));
         }
     }
 
@@ -260,6 +385,11 @@ impl<'a> Output<'a> {
     }
 
     pub fn finish(mut self, whole: &[u8]) -> Report {
+        if let Some(rejection) =
+            self.report.rejection.as_ref().filter(|_| self.payload.framing.all_or_nothing)
+        {
+            self.fatal.get_or_insert(rejection.to_string());
+        }
         if let Some(cause) = self.fatal.take() {
             self.roll_back(self.start);
             // It may have grown to many times the payload, which is about to be copied.
@@ -268,6 +398,12 @@ impl<'a> Output<'a> {
             return Report::rejected(cause, whole);
         }
         self.report.readings = self.readings();
+        if let Some(rejection) =
+            self.report.rejection.as_mut().filter(|_| self.report.readings == 0)
+        {
+            // With nothing stored, the letter can be just what was sent.
+            whole.clone_into(&mut rejection.remainder);
+        }
         if self.report.readings == 0
             && self.report.rejection.is_none()
             && self.report.notes().count() == 0

@@ -7,8 +7,8 @@ use std::borrow::Cow;
 use base64::Engine;
 use minicbor::data::Type;
 
-use super::json;
 use super::json_parser::{Json, Kind};
+use super::keys;
 use super::output::Output;
 use crate::reading::Value;
 use crate::reading::text::excerpt;
@@ -33,7 +33,7 @@ pub(super) fn looks_like(pack: Json<'_>) -> bool {
         pack.children().any(|record| keys.iter().any(|key| record.get(key).is_some()))
     };
     let known = |record: Json<'_>| record.members().all(|(key, _)| LABELS.contains(&&*key));
-    has(&["v", "vs", "vb", "vd", "s"])
+    has(&["v", "vs", "vb", "vd", "s", "bv", "bs"])
         && (has(&["bn"]) || has(&["n"]) && pack.children().all(known))
 }
 
@@ -152,10 +152,12 @@ impl<'a> Base<'a> {
         let nanos =
             |text: &str| time::scale(text, Precision::Seconds).ok_or("its time is out of range");
         let (mut name, mut unit, mut value, mut sum) = (None, None, None, None);
-        let mut offset = 0;
+        let (mut offset, mut has_own, mut has_other_value) = (0, false, false);
         out.begin();
         for item in items {
             let (label, item) = item?;
+            has_own |= !LABELS[..6].contains(&&*label);
+            has_other_value |= matches!(&*label, "vs" | "vb" | "vd");
             match (&*label, item) {
                 ("bn", Item::Text(text)) => self.name = text,
                 ("bu", Item::Text(text)) => self.unit = text,
@@ -195,13 +197,18 @@ impl<'a> Base<'a> {
                 (label, Item::Boolean(boolean)) => out.field(label, Value::Boolean(boolean))?,
             }
         }
+        // Base values alone, under a name that is only a prefix, are there for the records after them.
+        let is_reading = has_own || self.name.ends_with(char::is_alphanumeric);
         for (key, own, base) in [("value", &value, self.value), ("sum", &sum, self.sum)] {
             let field = match (own, base) {
+                (None, Some(base)) if is_reading && !(key == "value" && has_other_value) => {
+                    Value::Float(base)
+                }
                 (None, _) => continue,
                 (Some(text), None)
                     if !float(text).is_nan() && super::json_parser::is_number(text) =>
                 {
-                    json::number(text, out)
+                    keys::number(text, out)
                 }
                 (Some(text), base) => Value::Float(base.unwrap_or(0.0) + float(text)),
             };
@@ -209,7 +216,11 @@ impl<'a> Base<'a> {
         }
         if out.draft.field_count() == 0 {
             // A dead probe's nan, or a record of base values alone, spoils nothing.
-            return if name.is_some() && value.is_none() && sum.is_none() {
+            return if name.is_some()
+                && value.is_none()
+                && sum.is_none()
+                && !out.options.has_field_rules()
+            {
                 Err("it has no value".into())
             } else {
                 Ok(())
@@ -228,6 +239,6 @@ impl<'a> Base<'a> {
         if time < ABSOLUTE_FROM {
             time = time.saturating_add(out.payload.arrival.into());
         }
-        out.emit(time.try_into().map_err(|_| "its time is out of range")?)
+        out.emit_stated(Some(time))
     }
 }

@@ -16,7 +16,7 @@ use super::budget::{Account, JobClaim};
 use super::{Linger, Shared};
 use crate::pipeline::{Capacity, Job, JobResult, Message, Messages, Refusal, Rejected};
 use crate::pool::Stopwatch;
-use crate::reading::{Envelope, Framing, Nanos, Via, time};
+use crate::reading::{Envelope, Framing, Nanos, Sender, Via, time};
 use crate::store::journal::Position;
 
 const MOST_JOB_BYTES: usize = 256 << 10;
@@ -84,13 +84,20 @@ impl Intake {
     /// A message that arrived at the last tick. It gets a nanosecond for each of its bytes, so
     /// that no two readings of one thread share an arrival time.
     #[inline]
-    pub fn message<'a>(&self, via: Via, address: &'a str, payload: &'a [u8]) -> Message<'a> {
+    pub fn message<'a>(
+        &self,
+        via: Via,
+        address: &'a str,
+        payload: &'a [u8],
+        sender: &'a Arc<Sender>,
+    ) -> Message<'a> {
         let arrival = self.next_arrival.get();
         self.next_arrival.set(arrival.saturating_add(payload.len() as i64 + 1));
         Message {
             envelope: Envelope { via, arrival, framing: Framing::default() },
             address,
             payload,
+            sender: Some(sender),
         }
     }
 

@@ -1,18 +1,23 @@
 //! A reading a line over TCP. Nothing is acknowledged; a sender is held back or disconnected.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use super::connection::{Connection, End, Peer, Stream, Window};
 use super::intake::{Intake, Patience, Ticket, Verdict};
 use super::{Client, Listener};
 use crate::metrics::Closure;
-use crate::reading::Via;
+use crate::reading::{Sender, Via};
 
 pub(super) async fn serve(stream: Stream, client: &Client) {
     let mut connection = Connection::new(&client.intake, stream);
     connection.deadline.rest();
     match connection
-        .run(&mut Lines { route: Route::new(&client.intake, &client.listener), searched: 0 })
+        .run(&mut Lines {
+            route: Route::new(&client.intake, &client.listener),
+            sender: client.sender("", ""),
+            searched: 0,
+        })
         .await
     {
         End::Stopped((closure, cause)) => client.closed(closure, &cause),
@@ -41,17 +46,18 @@ impl<'a> Route<'a> {
         Self { intake, type_index, name: intake.shared.type_name(type_index).unwrap_or_default() }
     }
 
-    pub fn submit(&self, payload: &[u8], patience: Patience) -> Ticket {
+    pub fn submit(&self, payload: &[u8], patience: Patience, sender: &Arc<Sender>) -> Ticket {
         self.intake.submit(
             self.type_index,
             patience,
-            self.intake.message(Via::Type, self.name, payload),
+            self.intake.message(Via::Type, self.name, payload, sender),
         )
     }
 }
 
 struct Lines<'a> {
     route: Route<'a>,
+    sender: Arc<Sender>,
     /// How much of the unfinished line is known to have no end.
     searched: usize,
 }
@@ -81,7 +87,11 @@ impl Peer for Lines<'_> {
                 break;
             }
             if !line.trim_ascii().is_empty() {
-                window.push(self.route.submit(line, Patience::Stream), line.len(), ());
+                window.push(
+                    self.route.submit(line, Patience::Stream, &self.sender),
+                    line.len(),
+                    (),
+                );
             }
             (*bytes, self.searched) = (bytes.get(line.len() + 1..).unwrap_or_default(), 0);
         }

@@ -37,6 +37,7 @@ use crate::config::{Config, Protocol};
 use crate::metrics::Metrics;
 use crate::pipeline::Pipeline;
 use crate::pool::{AgentBuilder, Stopwatch};
+use crate::reading::Sender;
 use crate::store::dead_letters::DeadLetters;
 use access::Keyring;
 use budget::Budget;
@@ -307,6 +308,12 @@ struct Client {
 }
 
 impl Client {
+    fn sender(&self, client_id: &str, credential: &str) -> Arc<Sender> {
+        // An id may be 16 KiB long, and is copied into each dead letter.
+        let client_id = client_id[..client_id.floor_char_boundary(256)].into();
+        Arc::new(Sender { address: Some(self.from), client_id, credential: credential.into() })
+    }
+
     fn closed(&self, closure: crate::metrics::Closure, cause: &str) {
         self.listener.closed(closure, self.from, cause);
     }

@@ -186,7 +186,12 @@ impl NatsSource {
                 let ticket = intake.submit(
                     Some(type_index),
                     Patience::Stream,
-                    intake.message(via, &path.config().name, &message.payload),
+                    intake.message(
+                        via,
+                        &path.config().name,
+                        &message.payload,
+                        &std::sync::Arc::default(),
+                    ),
                 );
                 in_hand.readings.set(in_hand.readings.get() + readings);
                 let (in_hand, delivered, ack_wait) =

@@ -38,10 +38,12 @@ async fn replay_some(intake: &Rc<Intake>, letters: &DeadLetters) -> anyhow::Resu
             unmatched.push(letter.id);
             continue;
         }
+        let sender = letter.sender.clone().into();
         let message = Message {
             envelope: letter.envelope,
             address: &letter.address,
             payload: &letter.payload,
+            sender: Some(&sender),
         };
         tickets.push((letter.id, intake.submit(type_index, Patience::Stream, message)));
     }

@@ -14,6 +14,7 @@ use tokio::net::UdpSocket;
 use super::Listener;
 use super::intake::{Intake, Patience, Ticket, Verdict};
 use super::lines::Route;
+use crate::reading::Sender;
 
 pub(super) async fn serve(
     socket: Socket,
@@ -35,10 +36,11 @@ pub(super) async fn serve(
                 || datagram.len() > shared.config.limits.message_size.bytes()
             {
                 listener.metrics.dropped.inc();
-            } else if received.is_ok() {
+            } else if let Ok(from) = received {
+                let sender = Sender { address: Some(from), ..Sender::default() }.into();
                 intake.tick();
                 // The decoders split it into lines, so its readings stand or fall together.
-                tickets.push_back(route.submit(datagram, Patience::None));
+                tickets.push_back(route.submit(datagram, Patience::None, &sender));
             }
             buffer.clear();
         }

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use super::handler::Handler;
 use super::{Job, Refusal};
-use crate::decode::{self, NotInflated};
+use crate::decode::{self, Decoder, NotInflated};
 
 /// A collector's largest usual batch is well under this.
 const MOST_ORDINARY_BYTES: usize = 4 << 20;
@@ -30,8 +30,8 @@ impl Bulk {
     }
 
     /// Has `handler` decode the job here, or a copy of it on the thread. Returns the readings so far.
-    pub fn handle(&self, handler: &mut Handler, job: Job) -> u32 {
-        let most = MOST_ORDINARY_BYTES.min(handler.options.limits.inflated_bytes);
+    pub fn handle(&self, handler: &Handler, decoder: &mut Decoder, job: Job) -> u32 {
+        let most = MOST_ORDINARY_BYTES.min(handler.decoding.options.limits.inflated_bytes);
         // A gzip body ends its job.
         let last = job.messages.last().filter(|last| last.envelope.framing.gzip);
         match last.map(|last| decode::inflate(last.payload, most)) {
@@ -39,7 +39,7 @@ impl Bulk {
                 let _ = self.0.send((handler.clone(), job));
                 1
             }
-            inflated => handler.handle(job, inflated.and_then(Result::ok)),
+            inflated => handler.handle(decoder, job, inflated.and_then(Result::ok)),
         }
     }
 }
@@ -65,8 +65,8 @@ fn run(inbox: &Receiver<Work>) {
 }
 
 /// Returns only when the journal has the readings, so that their memory is free again.
-fn finish((mut handler, Job { messages, reply }): Work) {
+fn finish((handler, Job { messages, reply }): Work) {
     let (own, outcome) = oneshot::channel();
-    handler.handle(Job { messages, reply: own }, None);
+    handler.handle(&mut handler.decoding.decoder(), Job { messages, reply: own }, None);
     let _ = reply.send(outcome.blocking_recv().unwrap_or(Err(Refusal::Failed)));
 }

@@ -84,7 +84,7 @@ impl Delivery<'_> {
             arrival: time::now(),
             framing: Default::default(),
         };
-        Message { envelope, address: name, payload: run.bytes }.letter(
+        Message { envelope, address: name, payload: run.bytes, sender: None }.letter(
             name,
             cause,
             run.bytes.into(),

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use super::commit::{Append, Appends, Piece};
 use super::duplicates::fingerprint;
-use super::{Fault, Job, Message, Rejected, TypeState};
-use crate::decode::{self, Decoder, Payload, Report};
+use super::{Decoding, Fault, Job, Message, Rejected, TypeState};
+use crate::decode::{Decoder, Payload, Report};
 use crate::reading::{Block, Identity, Via};
 
 /// Keeps a record within one NATS message.
@@ -18,26 +18,23 @@ const LARGE_BYTES: usize = 256 << 10;
 /// `Decoder::decode`, unless a test injects a fault.
 pub type Decode = fn(&mut Decoder, Payload<'_>, &mut Block) -> Report;
 
+#[derive(Clone)]
 pub(super) struct Handler {
     pub state: Arc<TypeState>,
-    pub options: Arc<decode::Options>,
-    pub decoder: Decoder,
+    pub decoding: Arc<Decoding>,
     pub decode: Decode,
     pub appends: Appends,
 }
 
-impl Clone for Handler {
-    fn clone(&self) -> Self {
-        let (state, options) = (Arc::clone(&self.state), Arc::clone(&self.options));
-        let decoder = Decoder::new(Arc::clone(&options));
-        Self { state, options, decoder, decode: self.decode, appends: self.appends.clone() }
-    }
-}
-
 impl Handler {
     /// Returns the readings that the job held. `inflated` is its last message, if that is done.
-    pub fn handle(&mut self, Job { messages, reply }: Job, inflated: Option<Vec<u8>>) -> u32 {
-        let state = Arc::clone(&self.state);
+    pub fn handle(
+        &self,
+        decoder: &mut Decoder,
+        Job { messages, reply }: Job,
+        inflated: Option<Vec<u8>>,
+    ) -> u32 {
+        let state = &self.state;
         let mut append = Append::new(reply);
         let mut block =
             Block { bytes: Vec::with_capacity(messages.bytes().min(LARGE_BYTES)), count: 0 };
@@ -59,7 +56,7 @@ impl Handler {
             }
             let mut report = match message.envelope.via {
                 Via::Readings(identity) => self.adopt(message, identity, &mut append),
-                _ => self.decode(message, &tags, spill, &mut block),
+                _ => self.decode(decoder, message, &tags, spill, &mut block),
             };
             report.spilled.drain(..).for_each(|full| self.cut(full, None, &mut append));
             for (note, count) in report.notes() {
@@ -70,6 +67,7 @@ impl Handler {
                 tracing::warn!(
                     r#type = state.config.name,
                     from = message.address,
+                    sender = message.sender.map(ToString::to_string),
                     cause,
                     "a payload was rejected"
                 );
@@ -95,6 +93,15 @@ impl Handler {
         }
         drop(tags);
         drop((messages, inflated));
+        if let Err(error) = self.decoding.save_births() {
+            // Dropping the job has its messages sent again.
+            tracing::error!(
+                r#type = state.config.name,
+                cause = error.to_string(),
+                "cannot save Sparkplug's births"
+            );
+            return 0;
+        }
         self.cut(block, None, &mut append);
         let readings = append.pieces.iter().map(|piece| piece.block.count).sum();
         self.appends.send(append);
@@ -103,7 +110,8 @@ impl Handler {
 
     /// A panic costs only the message that caused it, which becomes a dead letter.
     fn decode(
-        &mut self,
+        &self,
+        decoder: &mut Decoder,
         message: Message<'_>,
         tags: &[(&str, &str)],
         spill: bool,
@@ -113,11 +121,11 @@ impl Handler {
         let payload =
             Payload { bytes, arrival: envelope.arrival, tags, framing: envelope.framing, spill };
         let (length, count) = (block.bytes.len(), block.count);
-        catch_unwind(AssertUnwindSafe(|| (self.decode)(&mut self.decoder, payload, block)))
-            .unwrap_or_else(|_| {
+        catch_unwind(AssertUnwindSafe(|| (self.decode)(decoder, payload, block))).unwrap_or_else(
+            |_| {
                 block.bytes.truncate(length);
                 block.count = count;
-                self.decoder = Decoder::new(Arc::clone(&self.options));
+                *decoder = self.decoding.decoder();
                 let mut report = Report::rejected(
                     "the decoder panicked; this is a bug in tandemd".into(),
                     bytes,
@@ -127,7 +135,8 @@ impl Handler {
                     .iter_mut()
                     .for_each(|rejection| rejection.gzip = envelope.framing.gzip);
                 report
-            })
+            },
+        )
     }
 
     /// Takes readings that already have an identity, from NATS or the dead letters.

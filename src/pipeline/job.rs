@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use crate::reading::Envelope;
+use crate::reading::{Envelope, Sender};
 use crate::store::dead_letters::Letter;
 use crate::store::journal::Position;
 
@@ -15,6 +15,7 @@ pub struct Messages {
     addresses: String,
     payloads: Vec<u8>,
     entries: Vec<Entry>,
+    senders: Vec<Arc<Sender>>,
 }
 
 #[derive(Debug)]
@@ -22,6 +23,8 @@ struct Entry {
     envelope: Envelope,
     address: Range<u32>,
     payload: Range<u32>,
+    /// Past the end if it has none.
+    sender: u32,
 }
 
 impl Messages {
@@ -31,6 +34,7 @@ impl Messages {
             addresses: String::with_capacity(earlier.addresses),
             payloads: Vec::with_capacity(earlier.payloads),
             entries: Vec::with_capacity(earlier.entries),
+            senders: Vec::with_capacity(earlier.senders),
         }
     }
 
@@ -39,6 +43,7 @@ impl Messages {
             addresses: self.addresses.len(),
             payloads: self.payloads.len().min(1 << 20),
             entries: self.entries.len(),
+            senders: self.senders.len(),
         }
     }
 
@@ -54,11 +59,18 @@ impl Messages {
                 start..self.addresses.len() as u32
             }
         };
+        let sender = message.sender.map_or(u32::MAX, |sender| {
+            if self.senders.last().is_none_or(|last| !Arc::ptr_eq(last, sender)) {
+                self.senders.push(Arc::clone(sender));
+            }
+            self.senders.len() as u32 - 1
+        });
         let start = self.payloads.len() as u32;
         self.payloads.extend_from_slice(message.payload);
         self.entries.push(Entry {
             envelope: message.envelope,
             address,
+            sender,
             payload: start..self.payloads.len() as u32,
         });
     }
@@ -81,6 +93,7 @@ impl Messages {
         self.entries.iter().map(move |entry| Message {
             envelope: entry.envelope,
             address: &self.addresses[span(&entry.address)],
+            sender: self.senders.get(entry.sender as usize),
             payload: &self.payloads[span(&entry.payload)],
         })
     }
@@ -91,6 +104,7 @@ pub struct Capacity {
     addresses: usize,
     payloads: usize,
     entries: usize,
+    senders: usize,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -99,12 +113,14 @@ pub struct Message<'a> {
     /// The topic, database or type that the sender named.
     pub address: &'a str,
     pub payload: &'a [u8],
+    pub sender: Option<&'a Arc<Sender>>,
 }
 
 impl Message<'_> {
     pub(super) fn letter(&self, type_name: &str, reason: String, payload: Vec<u8>) -> Letter {
         let (type_name, address) = (type_name.into(), self.address.into());
-        Letter { id: 0, type_name, envelope: self.envelope, address, reason, payload }
+        let sender = self.sender.map(|sender| Sender::clone(sender)).unwrap_or_default();
+        Letter { id: 0, type_name, envelope: self.envelope, address, sender, reason, payload }
     }
 }
 

@@ -49,7 +49,9 @@ pub(super) struct Parcel {
 
 impl Parcel {
     fn bytes(&self) -> usize {
-        let text = |one: &Letter| one.payload.len() + one.address.len() + one.reason.len();
+        let text = |one: &Letter| {
+            one.payload.len() + one.address.len() + one.sender.client_id.len() + one.reason.len()
+        };
         self.letters.iter().map(|one| size_of::<Letter>() + text(one)).sum()
     }
 }

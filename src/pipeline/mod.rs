@@ -11,6 +11,7 @@ mod batcher;
 mod bulk;
 mod commit;
 mod completion;
+mod decoding;
 mod demux;
 mod dispatcher;
 mod duplicates;
@@ -31,6 +32,7 @@ use tokio::sync::watch;
 
 pub use admission::Admission;
 pub use batcher::Batcher;
+pub use decoding::Decoding;
 pub use job::{Capacity, Fault, Job, JobResult, Message, Messages, Refusal, Rejected, Stored};
 pub use start::Parts;
 

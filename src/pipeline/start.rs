@@ -20,9 +20,9 @@ use super::duplicates::Window;
 use super::handler::{Decode, Handler};
 use super::letters::Letters;
 use super::type_state::TypeState;
-use super::{Admission, Job, Pipeline, TypePath, unmatched};
+use super::{Admission, Decoding, Job, Pipeline, TypePath, unmatched};
 use crate::config::{Config, PoolConfig, Type};
-use crate::decode::{Decoder, Options};
+use crate::decode::Decoder;
 use crate::metrics::Metrics;
 use crate::model::Stage;
 use crate::pool::{Builder, JobContext, Pool};
@@ -95,6 +95,7 @@ fn start_type(
 ) -> anyhow::Result<TypePath> {
     let Parts { storage, sink, decode, checkpoint_every } = parts;
     let of = &state.config;
+    let decoding = Arc::new(Decoding::load(config, of, Decoding::options(config, of)?)?);
     let (name, folder) = (&of.name, config.journals_dir().join(&of.name));
     let recovered = journal::recover(name, storage)
         .with_context(|| format!("cannot open the journal in {}", folder.display()))?;
@@ -135,22 +136,14 @@ fn start_type(
     committer.check_room();
     let committer = vital(format!("journal-{name}"), move || committer.run(inbox))?;
 
-    let (options, shared) = (Arc::new(Options::of(of, &config.limits)), Arc::clone(&state));
+    let handler = Handler { state: Arc::clone(&state), decoding, decode, appends };
     let admission =
         admission(builder(&format!("h-{name}"), &of.handlers, Stage::Handler), room, move || {
-            let (state, options, appends) =
-                (Arc::clone(&shared), Arc::clone(&options), appends.clone());
-            let mut handler = Handler {
-                state,
-                decoder: Decoder::new(Arc::clone(&options)),
-                options,
-                decode,
-                appends,
-            };
-            let bulk = bulk.clone();
+            let (handler, bulk, mut decoder) =
+                (handler.clone(), bulk.clone(), handler.decoding.decoder());
             move |job, context: &mut JobContext| {
                 handler.state.config.handlers.inject_delay.inspect(|delay| delay.sleep());
-                context.set_readings(bulk.handle(&mut handler, job));
+                context.set_readings(bulk.handle(&handler, &mut decoder, job));
             }
         })?;
     Ok(TypePath { state, admission, dispatcher, sink, committer: Mutex::new(Some(committer)) })

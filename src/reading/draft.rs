@@ -12,7 +12,22 @@ pub struct Draft {
     fields: Entries,
 }
 
+/// The tags that a draft had at some point.
+#[derive(Debug, Clone, Copy)]
+pub struct SeriesMark(usize);
+
 impl Draft {
+    pub fn mark(&self) -> SeriesMark {
+        SeriesMark(self.tags.bytes.len())
+    }
+
+    /// Starts another reading with the tags that it had at `mark`.
+    pub fn rewind(&mut self, SeriesMark(length): SeriesMark) {
+        self.tags.bytes.truncate(length);
+        self.tags.index.retain(|entry| entry.span.end <= length);
+        self.fields.clear();
+    }
+
     pub fn clear(&mut self) {
         self.measurement.clear();
         self.tags.clear();
@@ -53,6 +68,11 @@ impl Draft {
     pub fn remove_field(&mut self, key: &str) {
         let Entries { bytes, index, .. } = &mut self.fields;
         index.retain(|entry| entry.key(bytes) != key.as_bytes());
+    }
+
+    pub fn remove_tags(&mut self, unwanted: impl Fn(&str) -> bool) {
+        let Entries { bytes, index, .. } = &mut self.tags;
+        index.retain(|entry| !str::from_utf8(entry.key(bytes)).is_ok_and(&unwanted));
     }
 
     pub fn field_count(&self) -> usize {

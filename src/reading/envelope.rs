@@ -1,5 +1,7 @@
 //! What is known of a message apart from its bytes.
 
+use std::net::SocketAddr;
+
 use super::Nanos;
 use super::time::Precision;
 
@@ -41,6 +43,21 @@ pub struct Framing {
     pub influx: bool,
     /// The unit of line protocol's times, when it overrides the type's.
     pub precision: Option<Precision>,
+    /// Each of those times has the unit that its size suggests.
+    pub unit_by_size: bool,
+    /// One bad line rejects them all.
+    pub all_or_nothing: bool,
+    /// It comes from the dead letters, after messages that were sent later.
+    pub replayed: bool,
+}
+
+/// Who sent a message. What is not known is empty.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Sender {
+    pub address: Option<SocketAddr>,
+    pub client_id: String,
+    /// The credential's name.
+    pub credential: String,
 }
 
 /// Names a run of readings for ever: the n-th is `(origin, first + n)`. Sinks drop replays by it.
@@ -49,4 +66,14 @@ pub struct Identity {
     /// Drawn at random each time a journal opens, so a lost tail cannot lead to a reused name.
     pub origin: u64,
     pub first: u64,
+}
+
+impl std::fmt::Display for Sender {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        let named = [("client id", &self.client_id), ("credential", &self.credential)];
+        let named = named.into_iter().filter(|(_, name)| !name.is_empty());
+        let named = named.map(|(what, name)| format!("{what} {}", super::text::excerpt(name)));
+        let parts: Vec<_> = self.address.iter().map(SocketAddr::to_string).chain(named).collect();
+        f.write_str(&parts.join(", "))
+    }
 }

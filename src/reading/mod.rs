@@ -20,8 +20,8 @@ pub mod render;
 pub mod text;
 pub mod time;
 
-pub use draft::Draft;
-pub use envelope::{Envelope, Framing, Identity, Via};
+pub use draft::{Draft, SeriesMark};
+pub use envelope::{Envelope, Framing, Identity, Sender, Via};
 pub use note::Note;
 
 /// The most fields and tags that `limits.fields` may allow one reading.

@@ -9,16 +9,30 @@ pub enum Note {
     NoTime,
     OtherEvent,
     Empty,
+    WrongClock,
+    WrongType,
+    NoFields,
+    NoRecords,
+    Heading,
+    Unsupported,
+    ScriptWarning,
 }
 
 impl Note {
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 13] = [
         Self::NotFinite,
         Self::RepeatedKey,
         Self::HugeNumber,
         Self::NoTime,
         Self::OtherEvent,
         Self::Empty,
+        Self::WrongClock,
+        Self::WrongType,
+        Self::NoFields,
+        Self::NoRecords,
+        Self::Heading,
+        Self::Unsupported,
+        Self::ScriptWarning,
     ];
 
     /// The metric's label, and a sentence for the log.
@@ -37,8 +51,26 @@ impl Note {
             Self::NoTime => {
                 ("no_time", "the time key is missing, so the reading takes its arrival time")
             }
-            Self::OtherEvent => ("other_event", "an event that is not an uplink makes no reading"),
+            Self::OtherEvent => {
+                ("other_event", "an event or command that holds no data makes no reading")
+            }
             Self::Empty => ("empty", "an empty payload makes no reading"),
+            Self::WrongClock => (
+                "wrong_clock",
+                "a time is outside `time_window`, as from a clock that was never set, so the reading takes its arrival time",
+            ),
+            Self::WrongType => {
+                ("wrong_type", "a value that does not fit its field's type is left out")
+            }
+            Self::NoFields => ("no_fields", "a message or record with no value makes no reading"),
+            Self::NoRecords => {
+                ("no_records", "an uplink has nothing at `records`, so it is one reading")
+            }
+            Self::Heading => ("heading", "a row that is a title or a header makes no reading"),
+            Self::Unsupported => ("unsupported", "a Sparkplug data set is left out"),
+            Self::ScriptWarning => {
+                ("script_warning", "the script returned warnings beside its data")
+            }
         }
     }
 }

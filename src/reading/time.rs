@@ -1,8 +1,11 @@
-//! Times as devices write them: epoch numbers and RFC 3339.
+//! Times as devices write them: epoch numbers, RFC 3339, and formats that the user names.
 
 use std::str::FromStr;
 
-use jiff::tz::TimeZone;
+use jiff::Timestamp;
+use jiff::civil::DateTime;
+use jiff::fmt::strtime;
+use jiff::tz::{AmbiguousOffset, Offset, TimeZone};
 
 use super::Nanos;
 use crate::reading::text::excerpt;
@@ -41,10 +44,10 @@ impl FromStr for Precision {
 
     fn from_str(text: &str) -> Result<Self, String> {
         Ok(match text {
-            "n" | "ns" => Self::Nanoseconds,
-            "u" | "us" | "µs" | "µ" => Self::Microseconds,
-            "ms" => Self::Milliseconds,
-            "s" => Self::Seconds,
+            "n" | "ns" | "nanosecond" => Self::Nanoseconds,
+            "u" | "us" | "µs" | "µ" | "microsecond" => Self::Microseconds,
+            "ms" | "millisecond" => Self::Milliseconds,
+            "s" | "second" => Self::Seconds,
             "m" => Self::Minutes,
             "h" => Self::Hours,
             _ => {
@@ -57,53 +60,144 @@ impl FromStr for Precision {
     }
 }
 
-/// Parses an epoch number or a date and time.
-///
-/// Without `unit`, a number's size tells seconds from ms, µs and ns. Without `zone`, a time
-/// must carry its own offset.
+/// Nanoseconds since 1970 as a device stated them, which may be far outside what can be stored.
+pub type Stated = i128;
+
+/// How a device writes its times.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub struct Notation {
+    /// Without it, a number's size tells seconds from ms, µs and ns.
+    pub unit: Option<Precision>,
+    /// Without it, a time must carry its own offset.
+    pub zone: Option<TimeZone>,
+    /// As `strftime` writes it.
+    pub format: Option<String>,
+}
+
+impl Notation {
+    /// `None` if the text states no time. Of an hour that comes twice, it takes the one nearer to `near`.
+    pub fn read(&self, text: &str, near: Nanos) -> Result<Option<Stated>, String> {
+        let text = text.trim();
+        let number = text.parse::<f64>().ok();
+        if let Some(format) = &self.format {
+            match strtime::parse(format, text).and_then(|parts| Written::of(&parts)) {
+                Ok(written) => return self.place(written, text, near).map(Some),
+                Err(_) if is_unset(text) || text.parse::<Timestamp>().is_ok() => {}
+                Err(error) => {
+                    return Err(format!(
+                        "the time {} does not fit `time_format`: {error}",
+                        excerpt(text)
+                    ));
+                }
+            }
+        }
+        match number {
+            Some(number) if number.is_nan() => Ok(None),
+            Some(number) => {
+                let unit = self.unit.map_or_else(|| unit_by_size(number, text), Ok)?;
+                Ok(Some(scale(text, unit).unwrap_or(Stated::MAX * number.signum() as Stated)))
+            }
+            None => match text
+                .parse()
+                .map(Written::Instant)
+                .or_else(|_| text.parse().map(Written::Local))
+            {
+                Ok(written) => self.place(written, text, near).map(Some),
+                Err(_) if is_unset(text) => Ok(text.contains('0').then_some(0)),
+                Err(_) => Err(format!(
+                    "the time {} is neither an epoch number nor RFC 3339, like 2026-01-31T12:00:00Z; set `time_format`",
+                    excerpt(text)
+                )),
+            },
+        }
+    }
+
+    fn place(&self, written: Written, text: &str, near: Nanos) -> Result<Stated, String> {
+        let local = match written {
+            Written::Instant(instant) => return Ok(instant.as_nanosecond()),
+            Written::Local(local) => local,
+        };
+        let zone = self.zone.as_ref();
+        let zone =
+            zone.ok_or_else(|| format!("the time {} has no zone; set `time_zone`", excerpt(text)))?;
+        let at = |offset: Offset| {
+            local.duration_since(DateTime::constant(1970, 1, 1, 0, 0, 0, 0)).as_nanos()
+                - Stated::from(offset.seconds()) * 1_000_000_000
+        };
+        Ok(match zone.to_ambiguous_timestamp(local).offset() {
+            AmbiguousOffset::Unambiguous { offset }
+            | AmbiguousOffset::Gap { before: offset, .. } => at(offset),
+            AmbiguousOffset::Fold { before, after } => {
+                std::cmp::min_by_key(at(before), at(after), |time| time.abs_diff(near.into()))
+            }
+        })
+    }
+}
+
+enum Written {
+    Instant(Timestamp),
+    Local(DateTime),
+}
+
+impl Written {
+    fn of(parts: &strtime::BrokenDownTime) -> Result<Self, jiff::Error> {
+        if parts.offset().is_some() || parts.timestamp().is_some() {
+            parts.to_timestamp().map(Self::Instant)
+        } else {
+            parts.to_datetime().map(Self::Local)
+        }
+    }
+}
+
+/// What a device with no clock writes: nothing, "now", or a date of zeros.
+fn is_unset(text: &str) -> bool {
+    text.eq_ignore_ascii_case("now") || text.bytes().all(|byte| b"0-:./ TZ".contains(&byte))
+}
+
+/// Passes a format only if it can read back a time that it wrote.
+pub fn check_format(format: &str) -> Result<String, String> {
+    let sample = strtime::format(
+        format,
+        &Timestamp::constant(1_769_860_800, 0).to_zoned_datetime(TimeZone::UTC),
+    );
+    match sample.and_then(|sample| Written::of(&strtime::parse(format, sample)?)) {
+        Ok(_) => Ok(format.into()),
+        Err(error) => {
+            Err(format!("write a whole date as strftime does, such as \"%d.%m.%Y %H:%M\": {error}"))
+        }
+    }
+}
+
+/// Parses a time that a person gave, which must be a real one.
 pub fn parse(
     text: &str,
     unit: Option<Precision>,
     zone: Option<&TimeZone>,
 ) -> Result<Nanos, String> {
-    let text = text.trim();
-    let nanos = match text.parse::<f64>() {
-        Ok(number) => scale(text, unit.map_or_else(|| unit_by_size(number, text), Ok)?),
-        Err(_) => Some(calendar(text, zone)?.as_nanosecond()),
-    };
-    nanos
+    if unit.is_none()
+        && text.trim().parse().is_ok_and(|number: f64| number.is_nan() || number < 1e8)
+    {
+        return Err(format!("the time {} is before 1973; give its unit", excerpt(text)));
+    }
+    let stated = Notation { unit, zone: zone.cloned(), format: None }.read(text, Nanos::MIN)?;
+    stated
         .and_then(|nanos| nanos.try_into().ok())
         .ok_or_else(|| format!("the time {} is outside the years 1678 to 2261", excerpt(text)))
 }
 
 fn unit_by_size(number: f64, text: &str) -> Result<Precision, String> {
     Ok(match number {
-        1e8..1e11 => Precision::Seconds,
+        -1e8..1e11 => Precision::Seconds,
         1e11..1e14 => Precision::Milliseconds,
         1e14..1e17 => Precision::Microseconds,
         1e17.. => Precision::Nanoseconds,
         _ => {
             return Err(format!(
-                "the time {} is before 1973, as an uptime or an unset clock would be; \
-                 if it is a real epoch time, set `time_unit`",
+                "the time {} is before 1970; if it is a real epoch time, set `time_unit`",
                 excerpt(text)
             ));
         }
     })
-}
-
-fn calendar(text: &str, zone: Option<&TimeZone>) -> Result<jiff::Timestamp, String> {
-    if let Ok(timestamp) = text.parse() {
-        return Ok(timestamp);
-    }
-    let shown = excerpt(text);
-    let local: jiff::civil::DateTime = text.parse().map_err(|_| {
-        format!(
-            "the time {shown} is neither an epoch number nor RFC 3339, like 2026-01-31T12:00:00Z"
-        )
-    })?;
-    let zone = zone.ok_or_else(|| format!("the time {shown} has no zone; set `time_zone`"))?;
-    zone.to_timestamp(local).map_err(|error| format!("the time {shown}: {error}"))
 }
 
 /// A decimal number of `unit`s in nanoseconds. It is exact, where a float would be 100 ns off.
@@ -136,6 +230,12 @@ pub fn now() -> Nanos {
     since_epoch.as_nanos().try_into().unwrap_or(Nanos::MAX)
 }
 
+/// The CPU time that this thread has used.
+pub fn thread_cpu() -> std::time::Duration {
+    let used = rustix::time::clock_gettime(rustix::time::ClockId::ThreadCPUTime);
+    used.try_into().unwrap_or_default()
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -160,7 +260,7 @@ mod tests {
     fn doubtful_times_name_their_remedy() {
         let error = |text| parse(text, None, None).unwrap_err();
         assert!(error("2023-11-14T22:13:20").contains("time_zone"));
-        assert!(error("123456").contains("time_unit"));
+        assert!(error("123456").contains("unit"));
         assert!(error("nan").contains("1973"));
         assert!(error("99999999999").contains("outside"));
         assert!(error("1e400").contains("outside"));

@@ -33,7 +33,7 @@ pub struct Http {
 impl Http {
     pub fn new(of: &Type) -> Result<Self, String> {
         let sink = &of.sink;
-        let url: Uri = (sink.url()?.parse().ok())
+        let mut url: Uri = (sink.url()?.parse().ok())
             .filter(|url: &Uri| {
                 matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some()
             })
@@ -41,13 +41,28 @@ impl Http {
         let format = sink.format.unwrap_or(TextFormat::Line);
         let mut secrets = Vec::new();
         for (key, value) in form_urlencoded::parse(url.query().unwrap_or_default().as_bytes()) {
-            if key == "precision" && format == TextFormat::Line && !matches!(&*value, "n" | "ns") {
+            if key == "precision"
+                && format == TextFormat::Line
+                && !matches!(&*value, "n" | "ns" | "nanosecond" | "auto")
+            {
                 return Err(
                     "times are sent in nanoseconds; remove `precision` from the `url`".into()
                 );
-            } else if !matches!(&*key, "db" | "rp" | "bucket" | "org" | "precision" | "u") {
+            } else if !matches!(
+                &*key,
+                "db" | "rp" | "bucket" | "org" | "precision" | "u" | "accept_partial" | "no_sync"
+            ) {
                 secrets.push(value.into_owned());
             }
+        }
+
+        // Left to guess, InfluxDB 3 would misread a time in the first weeks of 1970.
+        let has_unit = url
+            .query()
+            .is_some_and(|query| query.split('&').any(|pair| pair.starts_with("precision=")));
+        if url.path().ends_with("/api/v3/write_lp") && !has_unit {
+            let joint = if url.query().is_some() { '&' } else { '?' };
+            url = format!("{url}{joint}precision=nanosecond").parse().unwrap_or(url);
         }
 
         let mut headers = HeaderMap::new();

@@ -15,7 +15,7 @@ use super::journal::storage::create_durably;
 
 const SCHEMA: Schema = Schema {
     application_id: i32::from_be_bytes(*b"tndB"),
-    version: 1,
+    upgrades: &[],
     sql: "
 CREATE TABLE filters (
   session    TEXT NOT NULL,    -- the client id and the broker's address

@@ -2,6 +2,7 @@
 //!
 //! It is a SQLite file, so the command line can list and purge it while the daemon writes.
 
+use std::io::Read;
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
@@ -10,12 +11,13 @@ use parking_lot::Mutex;
 use rusqlite::{Connection, Row, TransactionBehavior, params};
 
 use crate::config::Config;
-use crate::reading::{Block, Envelope, Framing, Identity, Nanos, Readings, Via, render};
+use crate::reading::{
+    Block, Envelope, Framing, Identity, Nanos, Readings, Sender, Via, render, text,
+};
 use crate::store::database::{Kept, Schema};
 
 const SCHEMA: Schema = Schema {
     application_id: i32::from_be_bytes(*b"tndL"),
-    version: 1,
     sql: "
 CREATE TABLE letters (
   id        INTEGER PRIMARY KEY AUTOINCREMENT,
@@ -41,12 +43,16 @@ CREATE TRIGGER removed AFTER DELETE ON letters BEGIN
   UPDATE totals SET letters = letters - 1, bytes = bytes - old.size;
   DELETE FROM replays WHERE id = old.id;
 END;",
+    upgrades: &["
+ALTER TABLE letters ADD sender TEXT NOT NULL DEFAULT '';     -- its IP address and port
+ALTER TABLE letters ADD client_id TEXT NOT NULL DEFAULT '';
+ALTER TABLE letters ADD credential TEXT NOT NULL DEFAULT ''; -- its name"],
 };
 
-const COLUMNS: &str =
-    "id, time, type, via, address, gzip, precision, origin, sequence, reason, payload";
+const COLUMNS: &str = "id, time, type, via, address, gzip, precision, origin, sequence, reason, payload, sender, client_id, credential";
 const SELECTED: &str =
     "(?1 IS NULL OR type = ?1) AND (?2 = '[]' OR id IN (SELECT value FROM json_each(?2)))";
+const PREVIEW_CHARS: usize = 300;
 /// What a row takes beside its text.
 const ROW_BYTES: usize = 64;
 
@@ -57,6 +63,7 @@ pub struct Letter {
     pub type_name: String,
     pub envelope: Envelope,
     pub address: String,
+    pub sender: Sender,
     pub reason: String,
     pub payload: Vec<u8>,
 }
@@ -76,6 +83,41 @@ impl Letter {
             .map_err(|_| base64::engine::general_purpose::STANDARD.encode(&self.payload))
     }
 
+    /// The payload's start, for a person: inflated, in hex if it is binary, and with no password.
+    pub fn preview(&self) -> String {
+        let mut inflated = Vec::new();
+        if self.envelope.framing.gzip {
+            let _ = flate2::read::MultiGzDecoder::new(&self.payload[..])
+                .take(4096)
+                .read_to_end(&mut inflated);
+        }
+        let whole = if inflated.is_empty() { &self.payload } else { &inflated };
+        let start = &whole[..whole.len().min(4096)];
+        let text = match self.envelope.via {
+            Via::Readings(_) => self.text().unwrap_or_default().into(),
+            _ => text::decode(start, None).unwrap_or_else(|_| String::from_utf8_lossy(start)),
+        };
+        let is_odd = |c: char| c == '\u{fffd}' || c.is_control() && !c.is_whitespace();
+        let mut shown = if text.chars().filter(|c| is_odd(*c)).count() * 8 > text.chars().count() {
+            start
+                .iter()
+                .take(PREVIEW_CHARS / 2)
+                .fold("hex ".into(), |hex: String, byte| format!("{hex}{byte:02x}"))
+        } else {
+            let hide = |pair: &str| match pair.split_once('=') {
+                Some((key, _)) if ["passkey", "password"].contains(&&*key.to_ascii_lowercase()) => {
+                    format!("{key}=<secret>")
+                }
+                _ => pair.into(),
+            };
+            text.split('&').map(hide).collect::<Vec<_>>().join("&")
+        };
+        if let Some((end, _)) = shown.char_indices().nth(PREVIEW_CHARS) {
+            shown.replace_range(end.., "…");
+        }
+        shown
+    }
+
     fn from_row(row: &Row<'_>) -> rusqlite::Result<Self> {
         let via = match row.get_ref(3)?.as_str()? {
             "topic" => Via::Topic,
@@ -86,14 +128,22 @@ impl Letter {
             }),
             _ => Via::Type,
         };
-        let precision = row.get_ref(6)?.as_str_or_null()?.and_then(|unit| unit.parse().ok());
+        let unit = row.get_ref(6)?.as_str_or_null()?;
+        let (precision, unit_by_size) =
+            (unit.and_then(|unit| unit.parse().ok()), unit == Some("auto"));
         let (gzip, influx) = (row.get(5)?, via == Via::Database);
-        let framing = Framing { gzip, influx, precision, ..Framing::default() };
+        let framing =
+            Framing { gzip, influx, precision, unit_by_size, replayed: true, ..Framing::default() };
         Ok(Self {
             id: row.get(0)?,
             type_name: row.get(2)?,
             envelope: Envelope { via, arrival: row.get::<_, Nanos>(1)?, framing },
             address: row.get(4)?,
+            sender: Sender {
+                address: row.get_ref(11)?.as_str()?.parse().ok(),
+                client_id: row.get(12)?,
+                credential: row.get(13)?,
+            },
             reason: row.get(9)?,
             payload: row.get(10)?,
         })
@@ -143,10 +193,10 @@ impl DeadLetters {
         self.with(|connection| {
             let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             let mut insert = transaction.prepare_cached(
-                "INSERT INTO letters (time, type, via, address, gzip, precision, origin, sequence, reason, size, payload)
-                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO letters (time, type, via, address, gzip, precision, origin, sequence, reason, size, payload, sender, client_id, credential)
+                 VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
             )?;
-            for Letter { type_name, envelope, address, reason, payload, .. } in letters {
+            for Letter { type_name, envelope, address, sender, reason, payload, .. } in letters {
                 let identity = if let Via::Readings(identity) = envelope.via { Some(identity) } else { None };
                 insert.execute(params![
                     envelope.arrival,
@@ -154,12 +204,15 @@ impl DeadLetters {
                     envelope.via.name(),
                     address,
                     envelope.framing.gzip,
-                    envelope.framing.precision.map(|unit| unit.as_str()),
+                    envelope.framing.precision.map(|unit| unit.as_str()).or(envelope.framing.unit_by_size.then_some("auto")),
                     identity.map(|identity| identity.origin as i64),
                     identity.map(|identity| identity.first as i64),
                     reason,
-                    (ROW_BYTES + address.len() + reason.len() + payload.len()) as i64,
+                    (ROW_BYTES + address.len() + sender.client_id.len() + reason.len() + payload.len()) as i64,
                     payload,
+                    sender.address.map(|address| address.to_string()).unwrap_or_default(),
+                    sender.client_id,
+                    sender.credential,
                 ])?;
             }
             // Payloads go before readings, so that a flood of garbage cannot push out good data.

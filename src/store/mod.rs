@@ -1,5 +1,6 @@
 //! What the daemon keeps on its own disk.
 
+pub mod births;
 pub mod bridges;
 pub mod database;
 pub mod dead_letters;

@@ -1,7 +1,8 @@
 //! The documentation does what it says.
 //!
 //! In the README and under docs, `sh`, `console` and `python` blocks are run against a daemon, and a
-//! `toml` block that starts with `# tandemd.toml` restarts it with that file. Commands that build,
+//! `toml` block that starts with `# tandemd.toml` restarts it with that file. A `js` block is saved
+//! under the name in its first line. Commands that build,
 //! install or serve are in `bash` blocks, which are not run.
 
 use std::fs;
@@ -73,7 +74,7 @@ fn the_annotated_configuration_shows_every_key() {
     let shown: toml::Value = toml::Value::Table(text.parse().unwrap());
     let tables = "listen listen.tcp listen.tcp.tls credentials.* bridges.* limits journal \
                   dead_letters log tuning types.* types.*.batch types.*.duplicates types.*.sink \
-                  types.*.source demux";
+                  types.*.source types.*.pivot types.*.time_window demux";
     for path in tables.split_whitespace().chain([""]) {
         let probe = format!("{}.unknown = 1", path.replace('*', "x"));
         let error = toml::from_str::<Config>(probe.trim_start_matches('.')).unwrap_err();
@@ -125,6 +126,10 @@ fn every_command_runs() {
                     if text.contains("[bridges.") {
                         daemon.wait_for_log("the bridge is up");
                     }
+                }
+                "js" => {
+                    let name = text.lines().next().unwrap().trim_start_matches("// ");
+                    fs::write(daemon.folder().join(name), text).unwrap();
                 }
                 "sh" => text.lines().for_each(|line| drop(run(&daemon, "bash", line))),
                 "python" => drop(run(&daemon, "python3", text)),

@@ -21,6 +21,7 @@ mod mqtt;
 mod nats;
 mod neighbours;
 mod observe;
+mod payloads;
 mod postgres;
 mod sinks;
 mod syncs;

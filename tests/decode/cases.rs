@@ -126,7 +126,7 @@ fn bare_values() {
         check(payload, json!([{ "value": value }]), &[]);
     }
     check_rejected(&auto(), b"21,5", 0, "comma");
-    check_rejected(&auto(), b"nan", 0, "no fields");
+    check("nan", json!([]), &[Note::NotFinite, Note::NoFields]);
 }
 
 #[test]
@@ -183,7 +183,7 @@ fn every_way_of_saving_a_payload_gives_the_same_readings() {
 #[test]
 fn uplinks_take_the_best_gateway_and_zero_for_what_is_left_out() {
     let chirpstack = json!({
-        "time": "2026-01-01T00:00:01Z",
+        "time": "2024-01-01T00:00:01Z",
         "deviceInfo": { "devEui": "A1B2", "deviceName": "pump", "applicationName": "farm" },
         "fPort": 2, "object": { "flow": 3 },
         "rxInfo": [{ "gatewayId": "far", "rssi": -110, "snr": -4 }, { "gatewayId": "near", "rssi": -60 }],
@@ -191,7 +191,7 @@ fn uplinks_take_the_best_gateway_and_zero_for_what_is_left_out() {
     let stack = json!({
         "end_device_ids": { "device_id": "pump", "dev_eui": "A1B2", "application_ids": { "application_id": "farm" } },
         "uplink_message": {
-            "received_at": "2026-01-01T00:00:01Z", "f_port": 2, "decoded_payload": { "flow": 3 },
+            "received_at": "2024-01-01T00:00:01Z", "f_port": 2, "decoded_payload": { "flow": 3 },
             "rx_metadata": [
                 { "gateway_ids": { "gateway_id": "far" }, "rssi": -110, "snr": -4 },
                 { "gateway_ids": { "gateway_id": "near" }, "rssi": -60 },
@@ -199,7 +199,7 @@ fn uplinks_take_the_best_gateway_and_zero_for_what_is_left_out() {
         },
     });
     let expected = json!({
-        "type": "t", "measurement": "m", "time": 1_767_225_601_000_000_000i64,
+        "type": "t", "measurement": "m", "time": 1_704_067_201_000_000_000i64,
         "tags": { "application": "farm", "dev_eui": "a1b2", "device": "pump" },
         "fields": { "flow": 3.0, "f_cnt": 0.0, "f_port": 2.0, "rssi": -60.0, "snr": 0.0, "gateways": 2.0, "gateway": "near" },
     });

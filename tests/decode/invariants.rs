@@ -6,9 +6,13 @@ use tandemd::net::mqtt::packet::{Connect, Request, Response};
 use tandemd::net::mqtt::wire::{self, Version};
 use tandemd::reading::{Block, Readings, render};
 
+const NOW: i64 = 1_700_000_000_000_000_000;
+
 fn block(options: Options, bytes: &[u8]) -> (Block, bool) {
     let mut block = Block::default();
-    let payload = Payload { bytes, arrival: 1_700_000_000_000_000_000, ..Payload::default() };
+    let topic = [("topic", "spBv1.0/g/NBIRTH/n")];
+    let tags = if options.format == Format::Sparkplug { &topic[..] } else { &[] };
+    let payload = Payload { bytes, arrival: NOW, tags, ..Payload::default() };
     let report = Decoder::new(options.into()).decode(payload, &mut block);
     assert_eq!(report.readings, block.count);
     // Nothing vanishes in silence.
@@ -23,6 +27,27 @@ pub fn decoder(format: Format, bytes: &[u8]) {
     if format == Format::Json {
         (options.time_key, options.tag_keys) = (Some("t".into()), vec!["a".into()]);
     }
+    well_formed(options, bytes);
+}
+
+/// The same for a type that reshapes its JSON, and for the type that is suggested for these bytes.
+pub fn shaped(bytes: &[u8]) {
+    use tandemd::config::{Config, file::Source};
+    let keys = "records = '{k}.x'\npivot = { name = 'n', value = 'v' }\ntag_keys = ['a']\ntime_key = 't'\n\
+                field_types = { 'f*' = 'integer' }\ndrop_keys = ['d']\ndecimal_mark = ','";
+    let suggested =
+        tandemd::decode::suggest(Payload { bytes, arrival: NOW, ..Payload::default() }, "UTC");
+    for keys in [keys, &suggested.join("\n")] {
+        let config = Config::parse(Source::new(
+            "fuzz",
+            format!("limits.inflated_size = '1MiB'\n[types.m]\n{keys}"),
+        ))
+        .unwrap();
+        well_formed(Options::of(&config.types[0], &config.limits), bytes);
+    }
+}
+
+fn well_formed(options: Options, bytes: &[u8]) {
     let (decoded, _) = block(options, bytes);
     assert_eq!(Block::validate(&decoded.bytes).as_ref(), Some(&decoded));
     for reading in decoded.readings() {

@@ -17,7 +17,7 @@ use tandemd::reading::{Block, Draft, Value, render};
 use crate::common::mqtt;
 use crate::{decode, invariants};
 
-const FORMATS: [Format; 8] = [
+const FORMATS: [Format; 12] = [
     Format::Auto,
     Format::Line,
     Format::Json,
@@ -26,8 +26,17 @@ const FORMATS: [Format; 8] = [
     Format::SenmlCbor,
     Format::Chirpstack,
     Format::Tts,
+    Format::Csv,
+    Format::Form,
+    Format::Sparkplug,
+    Format::Readings,
 ];
-const SAMPLES: [&[u8]; 8] = [
+const SAMPLES: [&[u8]; 13] = [
+    b"Title\r\nid;t;\"n;\"\"\"\r\n7;1,5;\"a\nb\"\r\n8; 2;",
+    b"ID=a&dateutc=2023-01-31+12%3A00&t=1.5&u=%C2%B0",
+    b"\x08\x01\x12\x09\x0a\x01a\x10\x01\x20\x02\x50\x05\x12\x0d\x0a\x01b\x20\x20\x82\x01\x05\x02\0\0\0\x80",
+    br#"{"a":"g","k":[{"t":1700000000,"x":[{"n":"f","v":"1,0"},{"n":"d","v":2},{"f":[1]}]}]}"#,
+    br#"{"type":"t","measurement":"m","tags":{"a":"b"},"fields":{"f":1.5,"i":2},"time":5}"#,
     b"m\\ 1,a=b\\,c,d=e f=1.5,g=2i,h=3u,i=t,j=\"x\\\"\ny\" 1700000000000000000\nm f=1",
     br#"{"a":"\u00e9\ud83d\ude00","t":1700000000.5,"n":{"x":[1,nan,true,null]}} [{"v":1e400}]"#,
     br#"[{"bn":"d/","bt":1.3e9,"bv":1,"n":"a","v":2,"u":"V"},{"n":"b","t":-1,"vs":"x"}]"#,
@@ -77,6 +86,7 @@ proptest! {
     #[test]
     fn no_mutation_breaks_an_invariant(bytes in mutated()) {
         FORMATS.iter().for_each(|format| invariants::decoder(*format, &bytes));
+        invariants::shaped(&bytes);
         invariants::mqtt(&bytes);
         invariants::readings(&bytes);
         invariants::settings(&bytes);
@@ -114,6 +124,31 @@ proptest! {
         let text = if pretty { serde_json::to_string_pretty(&fields) } else { serde_json::to_string(&fields) }.unwrap();
         let (readings, _) = decode(&Options::new(Format::Json, "m"), text.as_bytes());
         prop_assert_eq!(&readings[0]["fields"], &json!(fields));
+    }
+
+    #[test]
+    fn csv_and_forms_round_trip(rows in vec((float(), "x[a ,;\"\n&=+%é]{0,5}y"), 1..5), separator in select(&b",;\t|"[..])) {
+        let mut table = csv::WriterBuilder::new().delimiter(separator).quote_style(csv::QuoteStyle::NonNumeric).from_writer(Vec::new());
+        let mut forms = String::new();
+        table.write_record(["n", "s"])?;
+        for (number, text) in &rows {
+            let number = format!("{number:e}");
+            table.write_record([&number, text])?;
+            forms += &(form_urlencoded::Serializer::new(String::new()).extend_pairs([("n", &number), ("s", text)]).finish() + "\n");
+        }
+        for (format, bytes) in [(Format::Csv, table.into_inner()?), (Format::Form, forms.into_bytes())] {
+            let found: Vec<_> = decode(&Options::new(format, "m"), &bytes).0.iter().map(|one| one["fields"].clone()).collect();
+            prop_assert_eq!(found, rows.iter().map(|(n, s)| json!({ "n": n, "s": s })).collect::<Vec<_>>());
+        }
+    }
+
+    #[test]
+    fn every_record_becomes_one_reading(devices in btree_map("[a-z]{1,3}", vec(float(), 0..4), 1..4)) {
+        let samples = |values: &Vec<f64>| values.iter().map(|v| json!({ "v": v })).collect::<Json>();
+        let document = json!({ "data": devices.iter().map(|(name, values)| (name.clone(), samples(values))).collect::<Json>() });
+        let found = decode(&crate::configured("records = 'data.{d}'"), document.to_string().as_bytes()).0;
+        let found: Vec<_> = found.iter().map(|one| json!([one["tags"]["d"], one["fields"]["v"]])).collect();
+        prop_assert_eq!(found, devices.iter().flat_map(|(name, values)| values.iter().map(move |v| json!([name, v]))).collect::<Vec<_>>());
     }
 
     #[test]

@@ -94,7 +94,7 @@ fn live(disk: &Disk, ledger: &Arc<Mutex<Ledger>>, random: &mut StdRng) {
         let lines: String = (first..first + count).map(|n| format!("m v=1 {n}\n")).collect();
         let (mut messages, (reply, outcome)) =
             (Messages::default(), tokio::sync::oneshot::channel());
-        messages.push(Message { envelope, address: "t", payload: lines.as_bytes() });
+        messages.push(Message { envelope, address: "t", payload: lines.as_bytes(), sender: None });
         drop(pipeline.admission(Some(0)).offer(Job { messages, reply }));
         (first..first + count, outcome)
     };

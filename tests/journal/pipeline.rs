@@ -104,7 +104,12 @@ impl Rig {
         let mut messages = Messages::default();
         let envelope = Envelope { via: Via::Type, arrival: 0, framing: Framing::default() };
         payloads.iter().for_each(|payload| {
-            messages.push(Message { envelope, address: "t", payload: payload.as_bytes() })
+            messages.push(Message {
+                envelope,
+                address: "t",
+                payload: payload.as_bytes(),
+                sender: None,
+            })
         });
         let (reply, outcome) = tokio::sync::oneshot::channel();
         if let Some(held) = self.pipeline.admission(Some(0)).offer(Job { messages, reply }) {

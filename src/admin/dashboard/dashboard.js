@@ -47,8 +47,8 @@ function drawCharts(history) {
 function drawLists({ tuning, dead_letters: letters }) {
   const orElse = (items, words) => (items.length ? items.reverse() : [element("li", "quiet", words)]);
   const decision = ({ at, sentence }) => element("li", "", element("span", "quiet", `${clock(epoch + 1000 * at)} `), sentence);
-  const letter = ({ time, type, address, reason, payload }) => element("li", "",
-    element("p", "quiet", [new Date(time).toLocaleString(), type, address].filter(Boolean).join(" · ")),
+  const letter = ({ time, type, address, sender, reason, payload }) => element("li", "",
+    element("p", "quiet", [new Date(time).toLocaleString(), type, address, sender].filter(Boolean).join(" · ")),
     element("p", "", reason),
     element("code", "", payload));
   show("decisions", orElse(tuning.decisions.map(decision), "No pool has needed a change."));

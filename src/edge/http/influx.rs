@@ -7,9 +7,9 @@ use hyper::StatusCode;
 use hyper::header::{self, HeaderValue};
 use serde_json::json;
 
-use super::{Request, Response, parameter, respond};
+use super::{Request, Response, parameter, respond, station};
 use crate::edge::Client;
-use crate::edge::access::{Grant, Login, Purpose};
+use crate::edge::access::{Grant, Purpose};
 
 /// The release whose API has both write routes. Some clients choose their behaviour by it.
 const VERSION: &str = "1.8.10";
@@ -19,6 +19,10 @@ const JSON: &str = "application/json";
 pub(super) enum Api {
     V1,
     V2,
+    V3,
+    /// A route of this type.
+    Type(usize),
+    /// `/ingest/` with a name that no type has.
     Ingest,
 }
 
@@ -76,10 +80,7 @@ pub(super) fn no_content() -> Response {
 }
 
 pub(super) fn authenticate(request: &Request, client: &Client) -> Result<Arc<Grant>, Problem> {
-    let login = super::login(request).unwrap_or_else(|| Login {
-        user: parameter(request.uri(), "u").map(Into::into),
-        secret: parameter(request.uri(), "p").map(|password| password.as_bytes().into()),
-    });
+    let login = super::login(request).unwrap_or_else(|| station::login(request.uri()));
     let grant =
         client.intake.shared.keys.current().admit(&login, &client.listener.config, Purpose::Write);
     grant.ok_or_else(|| {

@@ -1,7 +1,8 @@
-//! InfluxDB's write API and `/ingest/TYPE`.
+//! InfluxDB's write API, `/ingest/TYPE`, and the paths that types choose.
 
 pub(crate) mod connection;
 mod influx;
+mod station;
 mod write;
 
 use std::borrow::Cow;
@@ -13,6 +14,8 @@ use hyper::{Method, StatusCode};
 use super::Client;
 use super::access::Login;
 use super::connection::Stream;
+use crate::config::Format;
+use crate::reading::text::excerpt;
 use connection::Turn;
 pub use connection::{Request, Response};
 use influx::{Api, Problem};
@@ -34,24 +37,40 @@ pub(super) async fn serve(stream: Stream, client: &Client) {
 }
 
 async fn route(request: Request, client: &Client, turn: &Turn) -> Response {
-    let path = request.uri().path().trim_end_matches('/');
+    let (types, whole) = (&client.intake.shared.config.types, request.uri().path());
+    let path = whole.trim_end_matches('/');
     let api = match path {
-        "/api/v2/write" => Api::V2,
-        _ if path.starts_with("/ingest/") => Api::Ingest,
-        _ => Api::V1,
+        "/write" => Some(Api::V1),
+        "/api/v2/write" => Some(Api::V2),
+        "/api/v3/write_lp" => Some(Api::V3),
+        _ => station::route(whole, types)
+            .map(Api::Type)
+            .or_else(|| path.starts_with("/ingest/").then_some(Api::Ingest)),
     };
-    let outcome = match (path, request.method()) {
-        ("/ping" | "/api/v2/ping", _) => Ok(influx::ping(&request)),
-        ("/health" | "/ready", _) => Ok(influx::health(path == "/ready")),
-        ("/query", _) => Box::pin(influx::query(request, client)).await,
-        _ if api == Api::V1 && path != "/write" => Err(Problem::new(
-            StatusCode::NOT_FOUND,
-            "send readings to /write, /api/v2/write or /ingest/TYPE",
+    let takes_get = |api| matches!(api, Api::Type(index) if types[index].format == Format::Form);
+    let outcome = match (path, api, request.method()) {
+        ("/ping" | "/api/v2/ping", ..) => Ok(influx::ping(&request)),
+        ("/health" | "/ready", ..) => Ok(influx::health(path == "/ready")),
+        ("/query", ..) => Box::pin(influx::query(request, client)).await,
+        (_, None, _) => {
+            tracing::warn!(from = %client.from, path = excerpt(station::split(whole).0), "no type has this path");
+            Err(Problem::new(
+                StatusCode::NOT_FOUND,
+                "send readings to /write, /api/v2/write or /ingest/TYPE, or add this path to a type's `paths`",
+            ))
+        }
+        (_, Some(api), &Method::POST | &Method::PUT) => {
+            write::write(request, api, client, turn).await
+        }
+        (_, Some(api), &Method::GET) if takes_get(api) => {
+            write::write(request, api, client, turn).await
+        }
+        _ => Err(Problem::new(
+            StatusCode::METHOD_NOT_ALLOWED,
+            "send readings with POST; only a form may come by GET",
         )),
-        (_, &Method::POST | &Method::PUT) => write::write(request, api, client, turn).await,
-        _ => Err(Problem::new(StatusCode::METHOD_NOT_ALLOWED, "send readings with POST")),
     };
-    influx::signed(outcome.unwrap_or_else(|problem| problem.response(api)))
+    influx::signed(outcome.unwrap_or_else(|problem| problem.response(api.unwrap_or(Api::V1))))
 }
 
 pub fn respond(

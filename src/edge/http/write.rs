@@ -12,7 +12,7 @@ use hyper::{StatusCode, header};
 
 use super::connection::Turn;
 use super::influx::{self, Api, Problem};
-use super::{Request, Response, parameter};
+use super::{Request, Response, parameter, station};
 use crate::config::Format;
 use crate::edge::Client;
 use crate::edge::budget::ReadClaim;
@@ -30,42 +30,54 @@ pub(super) async fn write(
     let grant = influx::authenticate(&request, client)?;
     let (head, mut body) = request.into_parts();
     let types = &shared.config.types;
-    let (via, address, type_index);
-    if api == Api::Ingest {
-        address = Cow::Borrowed(
-            head.uri.path().trim_end_matches('/').strip_prefix("/ingest/").unwrap_or_default(),
-        );
-        (via, type_index) = (Via::Type, types.position(&address));
-    } else {
-        address =
-            parameter(&head.uri, if api == Api::V2 { "bucket" } else { "db" }).unwrap_or_default();
-        (via, type_index) = (Via::Database, types.for_database(&address));
-    }
+    let (via, address, type_index) = match api {
+        Api::Type(index) => (Via::Type, Cow::Borrowed(types[index].name.as_str()), Some(index)),
+        Api::Ingest => {
+            let name =
+                station::split(head.uri.path()).0.trim_end_matches('/').strip_prefix("/ingest/");
+            (Via::Type, name.unwrap_or_default().into(), None)
+        }
+        _ => {
+            let name = parameter(&head.uri, if api == Api::V2 { "bucket" } else { "db" })
+                .unwrap_or_default();
+            let type_index = types.for_database(&name);
+            (Via::Database, name, type_index)
+        }
+    };
+    let own = type_index.filter(|_| via == Via::Type).map(|index| &types[index]);
     if !grant.allows(shared.type_name(type_index)) {
         return Err(Problem::new(
             StatusCode::FORBIDDEN,
             "these credentials do not allow this type",
         ));
     }
-    let framing = framing(&head, api)?;
-    let is_webhook = api == Api::Ingest
-        && (type_index
-            .is_some_and(|index| matches!(types[index].format, Format::Chirpstack | Format::Tts))
+    let is_form = own.is_some_and(|of| of.format == Format::Form);
+    let framing = framing(&head, api, is_form)?;
+    // Firmware does not retry either.
+    let is_webhook = via == Via::Type
+        && (own.is_some_and(|of| matches!(of.format, Format::Chirpstack | Format::Tts))
+            || is_form
             || parameter(&head.uri, "event").is_some()
             || head.headers.contains_key("x-tts-domain"));
+    let success = own.map_or_else(influx::no_content, |of| station::success(of, &head.uri));
     let patience = if is_webhook { Patience::Webhook } else { Patience::Request };
 
     let mut claim = shared.budget.for_reader();
     claim.account = Some(type_index);
     let payload = read(&mut body, &mut claim, patience, client, turn).await?;
-    let Some(payload) = payload.filter(|_| !shared.is_closing()) else {
+    let Some(mut payload) = payload.filter(|_| !shared.is_closing()) else {
         type_index.inspect(|index| shared.pipeline.types()[*index].metrics().refused.inc());
         let lack = shared.pipeline.admission(type_index).lack_of_room();
         let refusal = lack.map_or(Refusal::Busy, Refusal::NoRoom);
         return Err(unavailable(if shared.is_closing() { &Refusal::Closing } else { &refusal }));
     };
+    if is_form && payload.trim_ascii().is_empty() {
+        let by_query = !grant.name.is_empty() && !head.headers.contains_key(header::AUTHORIZATION);
+        payload = station::form(&head.uri, by_query).into();
+    }
     intake.tick();
-    let mut message = intake.message(via, &address, &payload);
+    let sender = client.sender("", &grant.name);
+    let mut message = intake.message(via, &address, &payload, &sender);
     message.envelope.framing = framing;
     let mut ticket = intake.submit(type_index, patience, message);
     drop(address);
@@ -73,7 +85,7 @@ pub(super) async fn write(
     drop((payload, claim, head, body));
 
     match turn.take(ticket.settled()).await {
-        Verdict::Stored => Ok(influx::no_content()),
+        Verdict::Stored => Ok(success),
         Verdict::Refused(refusal) => Err(unavailable(refusal)),
         Verdict::Rejected(rejected) => Err(match (rejected.fault, &rejected.cause) {
             (Fault::Unmatched, cause) => Problem::new(
@@ -95,7 +107,7 @@ fn unavailable(refusal: &Refusal) -> Problem {
     Problem::new(StatusCode::SERVICE_UNAVAILABLE, refusal)
 }
 
-fn framing(head: &Parts, api: Api) -> Result<Framing, Problem> {
+fn framing(head: &Parts, api: Api, is_form: bool) -> Result<Framing, Problem> {
     let gzip = match head
         .headers
         .get(header::CONTENT_ENCODING)
@@ -111,9 +123,18 @@ fn framing(head: &Parts, api: Api) -> Result<Framing, Problem> {
             ));
         }
     };
-    let precision = parameter(&head.uri, "precision").map(|unit| unit.parse()).transpose();
-    let precision = precision.map_err(|cause| Problem::new(StatusCode::BAD_REQUEST, cause))?;
-    Ok(Framing { gzip, influx: api != Api::Ingest, precision, ..Framing::default() })
+    let unit = parameter(&head.uri, "precision").filter(|_| !is_form);
+    let unit_by_size = api == Api::V3 && unit.as_deref().is_none_or(|unit| unit == "auto");
+    let precision = unit.filter(|_| !unit_by_size).map(|unit| unit.parse()).transpose();
+    Ok(Framing {
+        gzip,
+        influx: matches!(api, Api::V1 | Api::V2 | Api::V3),
+        precision: precision.map_err(|cause| Problem::new(StatusCode::BAD_REQUEST, cause))?,
+        unit_by_size,
+        all_or_nothing: api == Api::V3
+            && parameter(&head.uri, "accept_partial").as_deref() == Some("false"),
+        ..Framing::default()
+    })
 }
 
 /// The whole body, or `None` if there was no room for it in time.

@@ -1,5 +1,6 @@
 //! A publisher's connection from CONNECT to its will.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::server::{Publisher, RECEIVE_MAXIMUM, Stop, TOPIC_ALIASES};
@@ -13,7 +14,7 @@ use crate::net::mqtt::encode::{Style, Welcome};
 use crate::net::mqtt::packet::{Connect, Will};
 use crate::net::mqtt::wire::{self, Reason, Version, Violation};
 use crate::pipeline::Refusal;
-use crate::reading::Via;
+use crate::reading::{Sender, Via};
 
 /// A stranger gets this much memory, and a will is kept for as long as its connection.
 const MOST_CONNECT_BYTES: usize = 16 << 10;
@@ -89,7 +90,8 @@ async fn converse(mut connection: Connection, connect: Box<Connect>, client: &Cl
     } else {
         Reason::NotAuthorized
     };
-    let Some(mut publisher) = Publisher::admit(client, style, Login { user, secret: password })
+    let Some(mut publisher) =
+        Publisher::admit(client, style, Login { user, secret: password }, &client_id)
     else {
         style.refuse(&mut connection.out, reason);
         client.closed(Closure::Unauthorized, "its credentials are missing or wrong");
@@ -133,7 +135,7 @@ async fn converse(mut connection: Connection, connect: Box<Connect>, client: &Cl
         matches!(end, End::Stopped(Stop::Disconnect { with_will: false }) | End::Closing);
     farewell(end, client).inspect(|reason| style.disconnect(&mut connection.out, *reason));
     let will = will.filter(|will| !is_orderly && publisher.may_send(&will.topic));
-    let Publisher { seat, unreleased, session_expiry, .. } = publisher;
+    let Publisher { seat, sender, unreleased, session_expiry, .. } = publisher;
     let leaving = async {
         let is_due = match (&will, &seat) {
             (Some(will), Some(seat)) => {
@@ -145,7 +147,7 @@ async fn converse(mut connection: Connection, connect: Box<Connect>, client: &Cl
             seat.leave(unreleased, Duration::from_secs(session_expiry.into()));
         }
         if let Some(will) = will.filter(|_| is_due) {
-            execute(&will, client).await;
+            execute(&will, &sender, client).await;
         }
     };
     Box::pin(futures_util::future::join(connection.close(), leaving)).await;
@@ -194,7 +196,7 @@ async fn outlives_delay(seat: &Seat<'_>, seconds: u32, longest: Duration) -> boo
             != Ok(true)
 }
 
-async fn execute(will: &Will, client: &Client) {
+async fn execute(will: &Will, sender: &Arc<Sender>, client: &Client) {
     let intake = &client.intake;
     intake.tick();
     let type_index = intake.shared.config.types.for_topic(&will.topic);
@@ -202,7 +204,7 @@ async fn execute(will: &Will, client: &Client) {
         .submit(
             type_index,
             Patience::Stream,
-            intake.message(Via::Topic, &will.topic, &will.payload),
+            intake.message(Via::Topic, &will.topic, &will.payload, sender),
         )
         .settled()
         .await;

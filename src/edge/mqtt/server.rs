@@ -13,7 +13,7 @@ use crate::net::mqtt::encode::{PINGRESP, PUBACK, PUBCOMP, PUBREC, Style};
 use crate::net::mqtt::packet::{Publish, Qos, Request};
 use crate::net::mqtt::wire::{self, Reason, Version, Violation, forbidden};
 use crate::pipeline::{Fault, Refusal};
-use crate::reading::Via;
+use crate::reading::{Sender, Via};
 
 pub(super) const RECEIVE_MAXIMUM: u16 = 1024;
 pub(super) const TOPIC_ALIASES: u16 = 64;
@@ -25,6 +25,7 @@ pub(super) struct Publisher<'a> {
     style: Style,
     login: Login,
     pub grant: Arc<Grant>,
+    pub sender: Arc<Sender>,
     /// The reload that `grant` dates from.
     generation: u64,
     pub seat: Option<Seat<'a>>,
@@ -65,7 +66,7 @@ impl From<Violation> for Stop {
 }
 
 impl<'a> Publisher<'a> {
-    pub fn admit(client: &'a Client, style: Style, login: Login) -> Option<Self> {
+    pub fn admit(client: &'a Client, style: Style, login: Login, client_id: &str) -> Option<Self> {
         let keys = &client.intake.shared.keys;
         let generation = keys.generation.load(SeqCst);
         let grant = keys.current().admit(&login, &client.listener.config, Purpose::Write)?;
@@ -73,6 +74,7 @@ impl<'a> Publisher<'a> {
             client,
             style,
             login,
+            sender: client.sender(client_id, &grant.name),
             grant,
             generation,
             seat: None,
@@ -135,7 +137,7 @@ impl<'a> Publisher<'a> {
         let ticket = intake.submit(
             self.type_index,
             Patience::Stream,
-            intake.message(Via::Topic, &self.topic, publish.payload),
+            intake.message(Via::Topic, &self.topic, publish.payload, &self.sender),
         );
         window.push(ticket, publish.payload.len(), Reply::Published(publish.qos));
         Ok(())

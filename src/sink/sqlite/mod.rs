@@ -25,7 +25,7 @@ use retention::Retention;
 
 const SCHEMA: Schema = Schema {
     application_id: i32::from_be_bytes(*b"tndR"),
-    version: 1,
+    upgrades: &[],
     sql: "
 CREATE VIEW readings AS
   SELECT strftime('%Y-%m-%d %H:%M:%f', time / 1e9, 'unixepoch') AS utc, time, measurement, tags, fields

@@ -14,8 +14,10 @@ const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Schema {
     pub application_id: i32,
-    pub version: i32,
+    /// Makes version 1.
     pub sql: &'static str,
+    /// Each makes the next version of the last.
+    pub upgrades: &'static [&'static str],
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -45,11 +47,19 @@ impl OpenError {
 enum Content {
     Nothing,
     /// Our tables without their marks, as `.dump` restores them.
-    Unmarked,
-    Ours,
+    Unmarked {
+        version: usize,
+    },
+    Ours {
+        version: usize,
+    },
 }
 
 impl Schema {
+    fn version(&self) -> usize {
+        1 + self.upgrades.len()
+    }
+
     /// Opens or creates the file for writing. Every commit is synced.
     pub fn create(&self, path: &Path) -> Result<Connection, OpenError> {
         let mut connection =
@@ -63,14 +73,16 @@ impl Schema {
         connection.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 33554432",
         )?;
-        if content != Content::Ours {
+        if content != (Content::Ours { version: self.version() }) {
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-            if self.content(&transaction)? == Content::Nothing {
-                transaction.execute_batch(self.sql)?;
-            }
+            let done = match self.content(&transaction)? {
+                Content::Nothing => 0,
+                Content::Unmarked { version } | Content::Ours { version } => version,
+            };
+            self.steps().skip(done).try_for_each(|sql| transaction.execute_batch(sql))?;
             transaction.pragma_update(None, "application_id", self.application_id)?;
-            transaction.pragma_update(None, "user_version", self.version)?;
+            transaction.pragma_update(None, "user_version", self.version() as i64)?;
             transaction.commit()?;
         }
         // The first read in WAL mode creates the WAL.
@@ -93,22 +105,33 @@ impl Schema {
                    FROM pragma_application_id, pragma_user_version";
         match connection.query_row(sql, [], |row| <(i32, i32, i64)>::try_from(row))? {
             (0, 0, 0) => Ok(Content::Nothing),
-            (0, 0, _) if self.has_tables(connection)? => Ok(Content::Unmarked),
+            (0, 0, _) => match self.version_by_tables(connection)? {
+                0 => Err(OpenError::Foreign),
+                version => Ok(Content::Unmarked { version }),
+            },
             (id, ..) if id != self.application_id => Err(OpenError::Foreign),
-            (_, version, _) if version > self.version => Err(OpenError::Newer(version)),
-            _ => Ok(Content::Ours),
+            (_, version, _) if version > self.version() as i32 => Err(OpenError::Newer(version)),
+            (_, version, _) => Ok(Content::Ours { version: version.max(1) as usize }),
         }
     }
 
-    fn has_tables(&self, connection: &Connection) -> rusqlite::Result<bool> {
+    fn steps(&self) -> impl Iterator<Item = &'static str> {
+        [self.sql].into_iter().chain(self.upgrades.iter().copied())
+    }
+
+    /// The newest version whose columns it has, or 0.
+    fn version_by_tables(&self, connection: &Connection) -> rusqlite::Result<usize> {
         let columns = |connection: &Connection| -> rusqlite::Result<Vec<(String, String, i64)>> {
             let sql = "SELECT owner.name, own.name, own.pk FROM sqlite_schema owner,
                        pragma_table_info(owner.name) own WHERE owner.sql LIKE 'CREATE TABLE%'";
             connection.prepare(sql)?.query_map([], |row| row.try_into())?.collect()
         };
         let (model, found) = (Connection::open_in_memory()?, columns(connection)?);
-        model.execute_batch(self.sql)?;
-        Ok(columns(&model)?.iter().all(|column| found.contains(column)))
+        self.steps().zip(1..).try_fold(0, |newest, (sql, version)| {
+            model.execute_batch(sql)?;
+            let fits = columns(&model)?.iter().all(|column| found.contains(column));
+            Ok(if fits { version } else { newest })
+        })
     }
 }
 

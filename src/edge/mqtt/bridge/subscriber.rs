@@ -2,6 +2,7 @@
 
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::Context;
 use std::time::Duration;
 
@@ -16,7 +17,7 @@ use crate::edge::intake::{Intake, Patience, Verdict};
 use crate::net::mqtt::encode::{PINGREQ, PUBACK, PUBCOMP, PUBREC};
 use crate::net::mqtt::packet::{Publish, Qos, Response};
 use crate::net::mqtt::wire::{self, Reason, Violation};
-use crate::reading::Via;
+use crate::reading::{Sender, Via};
 use crate::store::bridges::{BridgeState, Digest};
 
 const ROUND: Duration = Duration::from_millis(100);
@@ -28,6 +29,7 @@ pub(super) struct Subscriber<'a> {
     intake: &'a Rc<Intake>,
     state: &'a mut BridgeState,
     up: &'a IntGauge,
+    sender: Arc<Sender>,
     /// Whether the broker had our session, once it has said.
     pub resumed: Option<bool>,
     retained: Retained,
@@ -64,6 +66,11 @@ impl<'a> Subscriber<'a> {
             intake,
             state,
             up,
+            sender: Sender {
+                client_id: format!("the bridge {}", bridge.name),
+                ..Sender::default()
+            }
+            .into(),
             resumed: None,
             retained: Retained::default(),
             wanted: bridge.topics.iter().map(String::as_str).collect(),
@@ -115,7 +122,7 @@ impl<'a> Subscriber<'a> {
             return window.say(Reply::Skipped(publish.qos));
         }
         let (intake, topic) = (self.intake, String::from_utf8_lossy(publish.topic));
-        let mut message = intake.message(Via::Topic, &topic, publish.payload);
+        let mut message = intake.message(Via::Topic, &topic, publish.payload, &self.sender);
         message.envelope.framing.oversize = oversize;
         let ticket =
             intake.submit(intake.shared.config.types.for_topic(&topic), Patience::Stream, message);

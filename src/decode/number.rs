@@ -1,0 +1,106 @@
+//! Numbers as people write them, and values as the type that their field must have.
+
+use std::borrow::Cow;
+
+use super::json_parser::is_number;
+use crate::config::payload::{DecimalMark, FieldType};
+use crate::reading::Value;
+use crate::reading::text::excerpt;
+
+const GROUP_MARKS: [char; 5] = [' ', '\u{a0}', '\u{202f}', '\'', '’'];
+
+pub(super) enum Numeral<'a> {
+    /// As JSON would write it.
+    Plain(Cow<'a, str>),
+    /// A number by another decimal mark than the type's.
+    Doubtful,
+    No,
+}
+
+pub(super) fn numeral(text: &str, mark: Option<DecimalMark>) -> Numeral<'_> {
+    let (by_point, by_comma) = (|| plain(text, '.', ','), || plain(text, ',', '.'));
+    let own = match mark {
+        Some(DecimalMark::Comma) => by_comma(),
+        _ if is_number(text) => return Numeral::Plain(text.into()),
+        None if text.contains(',') && !text.contains('.') => None,
+        _ => by_point(),
+    };
+    match own {
+        Some(own) => Numeral::Plain(own.into()),
+        None if by_point().or_else(by_comma).is_some() => Numeral::Doubtful,
+        None => Numeral::No,
+    }
+}
+
+pub(super) fn doubt(text: &str, mark: Option<DecimalMark>) -> String {
+    let text = excerpt(text);
+    match mark {
+        None => format!(
+            "{text} has a comma, which could mark decimals or thousands; set `decimal_mark`"
+        ),
+        Some(_) => format!("{text} is no number by this `decimal_mark`"),
+    }
+}
+
+fn plain(text: &str, decimal: char, thousands: char) -> Option<String> {
+    let digits = text.strip_prefix(['-', '−', '+']).unwrap_or(text);
+    if digits.len() > 64 || !digits.starts_with(|c: char| c.is_ascii_digit() || c == decimal) {
+        return None;
+    }
+    let (whole, fraction) = digits.split_once(decimal).unwrap_or((digits, ""));
+    let groups: Vec<_> = whole.split(|c| c == thousands || GROUP_MARKS.contains(&c)).collect();
+    let is_grouped = (1..=3).contains(&groups[0].len())
+        && !whole.starts_with('0')
+        && groups[1..].iter().all(|group| group.len() == 3);
+    let sign = if text.starts_with(['-', '−']) { "-" } else { "" };
+    let point = if digits.contains(decimal) { "." } else { "" };
+    Some([sign, &groups.concat(), point, fraction].concat())
+        .filter(|plain| (groups.len() == 1 || is_grouped) && is_number(plain))
+}
+
+/// A float, unless that would change the number. `None` if 64 bits cannot hold it.
+#[inline]
+pub(super) fn exact(text: &str) -> Option<Value<'static>> {
+    const EXACT_BELOW: f64 = (1u64 << 53) as f64;
+    let float = fast_float2::parse(text).unwrap_or(f64::INFINITY);
+    if float.abs() < EXACT_BELOW || float.is_finite() && text.contains(['.', 'e', 'E']) {
+        return Some(Value::Float(float));
+    }
+    // Some larger integers do fit a float, but a counter must not change type as it counts.
+    match text.parse::<i64>() {
+        Ok(integer) if integer.unsigned_abs() <= 1 << 53 => Some(Value::Float(float)),
+        Ok(integer) => Some(Value::Integer(integer)),
+        Err(_) => text.parse().ok().map(Value::Unsigned),
+    }
+}
+
+/// `None` if the text is no value of that type.
+pub(super) fn convert(
+    text: &str,
+    wanted: FieldType,
+    mark: Option<DecimalMark>,
+) -> Option<Value<'_>> {
+    if wanted == FieldType::String {
+        return Some(Value::String(text.as_bytes()));
+    }
+    let text = text.trim();
+    let is_any = |words: [&str; 3]| words.iter().any(|word| text.eq_ignore_ascii_case(word));
+    let plain = match numeral(text, mark) {
+        Numeral::Plain(plain) => plain,
+        _ if is_any(["true", "on", "yes"]) => "1".into(),
+        _ if is_any(["false", "off", "no"]) => "0".into(),
+        _ => return None,
+    };
+    let float = fast_float2::parse::<f64, _>(&*plain).ok().filter(|float| float.is_finite())?;
+    match wanted {
+        FieldType::Integer => {
+            let whole =
+                (float.fract() == 0.0 && float.abs() < 2f64.powi(53)).then_some(float as i64);
+            plain.parse().ok().or(whole).map(Value::Integer)
+        }
+        FieldType::Boolean => {
+            (float == 0.0 || float == 1.0).then_some(Value::Boolean(float == 1.0))
+        }
+        _ => Some(Value::Float(float)),
+    }
+}
