@@ -95,8 +95,16 @@ fn as_json(letter: &Letter) -> String {
     let (key, payload) =
         letter.text().map_or_else(|encoded| ("payload_base64", encoded), |text| ("payload", text));
     let Letter { id, type_name, envelope, address, sender, reason, .. } = letter;
-    json!({ "id": id, "time": envelope.arrival, "type": type_name, "via": envelope.via.name(), "address": address,
-        "sender": sender.address, "client_id": sender.client_id, "credential": sender.credential, "reason": reason, key: payload }).to_string()
+    let mut line = json!({ "id": id, "time": envelope.arrival, "type": type_name, "via": envelope.via.name(), "address": address, "reason": reason, key: payload });
+    let from = sender.address.map(|address| address.to_string()).unwrap_or_default();
+    for (key, text) in
+        [("sender", &from), ("client_id", &sender.client_id), ("credential", &sender.credential)]
+    {
+        if !text.is_empty() {
+            line[key] = text.as_str().into();
+        }
+    }
+    line.to_string()
 }
 
 fn replay(letters: &DeadLetters, selection: &Selection, config: &Config) -> anyhow::Result<String> {

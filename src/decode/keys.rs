@@ -1,8 +1,10 @@
 //! Makes a key and its value the time, the measurement, a tag or a field, as the type says.
 
+use super::Options;
 use super::json_parser::{Kind, is_not_finite};
 use super::number::{self, Numeral};
 use super::output::Output;
+use crate::config::Format;
 use crate::config::payload::DecimalMark;
 use crate::reading::text::excerpt;
 use crate::reading::time::Stated;
@@ -100,7 +102,17 @@ impl Own {
 
 /// Reads the value of the type's `time_key`.
 pub(super) fn time(key: &str, text: &str, out: &Output<'_>) -> Result<Option<Stated>, String> {
-    let time = out.options.times.read(text, out.payload.arrival);
+    let Options { format, times, .. } = out.options;
+    let is_serial = || {
+        text.replace(',', ".").parse().is_ok_and(|days: f64| (30_000.0..60_000.0).contains(&days))
+    };
+    if *format == Format::Csv && times.unit.is_none() && times.format.is_none() && is_serial() {
+        return Err(format!(
+            "the time {} looks like a spreadsheet's count of days; format that column as a date, or set `time_unit`",
+            excerpt(text)
+        ));
+    }
+    let time = times.read(text, out.payload.arrival);
     time.map_err(|cause| format!("the key {}: {cause}", excerpt(key)))
 }
 

@@ -43,8 +43,19 @@ pub(super) fn doubt(text: &str, mark: Option<DecimalMark>) -> String {
 }
 
 fn plain(text: &str, decimal: char, thousands: char) -> Option<String> {
-    let digits = text.strip_prefix(['-', '−', '+']).unwrap_or(text);
-    if digits.len() > 64 || !digits.starts_with(|c: char| c.is_ascii_digit() || c == decimal) {
+    if text.len() > 128 {
+        return None;
+    }
+    // Full-width forms stand at a fixed distance from ASCII.
+    let narrow = |c: char| {
+        if ('！'..='～').contains(&c) { char::from((c as u32 - 0xFEE0) as u8) } else { c }
+    };
+    let text: String = text.chars().map(narrow).collect();
+    // Accountants write a minus as brackets, or at the end.
+    let negative = (text.strip_prefix(['-', '−']).or_else(|| text.strip_suffix('-')))
+        .or_else(|| text.strip_prefix('(')?.strip_suffix(')'));
+    let digits = negative.or_else(|| text.strip_prefix('+')).unwrap_or(&text);
+    if !digits.starts_with(|c: char| c.is_ascii_digit() || c == decimal) {
         return None;
     }
     let (whole, fraction) = digits.split_once(decimal).unwrap_or((digits, ""));
@@ -52,7 +63,7 @@ fn plain(text: &str, decimal: char, thousands: char) -> Option<String> {
     let is_grouped = (1..=3).contains(&groups[0].len())
         && !whole.starts_with('0')
         && groups[1..].iter().all(|group| group.len() == 3);
-    let sign = if text.starts_with(['-', '−']) { "-" } else { "" };
+    let sign = if negative.is_some() { "-" } else { "" };
     let point = if digits.contains(decimal) { "." } else { "" };
     Some([sign, &groups.concat(), point, fraction].concat())
         .filter(|plain| (groups.len() == 1 || is_grouped) && is_number(plain))

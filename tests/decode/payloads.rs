@@ -216,11 +216,13 @@ fn csv_as_people_save_it() {
             "\u{feff}Site report,,\r\n\r\nID, t, note,\r\n007, −1.5, \"a, \"\"b\"\"\",\r\n,,\r\n8,\"1,234.5\",\"x\r\ny\"\r\n\x1a",
         ),
         ("", "id\tt\tnote\r007\t-1.5\ta, \"b\"\rid\tt\tnote\r8\t1234.5\t\"x\ry\""),
+        ("", "id;t;note\n007;(1.5);a, \"b\"\n8;１２３４．５;\"x\ny\""),
         ("decimal_mark = ','", "sep=;\nid;t;note\n007;-1,5;a, \"b\"\n8;1.234,5;\"x\ny\""),
         ("columns = ['id', 't', 'note']", "Logger|Temp|Text\n007|-1.5|a, \"b\"\n8|1234.5|\"x\ny\""),
     ] {
         assert_eq!(rows(&format!("{keys}\n{more}"), text), expected, "{text}");
     }
+    assert!(cause("format = 'csv'\ntime_key = 'at'", "at,t\n46053.5,1").contains("spreadsheet"));
     for (text, wanted) in [
         ("id;t\n7;1,5", "decimal_mark"),
         ("7,1.5\n8,2.5", "`columns`"),

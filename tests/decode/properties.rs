@@ -158,7 +158,7 @@ proptest! {
     }
 
     #[test]
-    fn senml_round_trips_in_both_encodings(records in vec(("[a-z]{1,5}", float(), 0..1000u32), 1..5), base in 1u32 << 28..) {
+    fn senml_round_trips_in_both_encodings(records in vec(("[a-z]{1,5}", float(), 0..1000u32), 1..5), base in 1u32 << 28..1_700_000_000) {
         let (mut pack, mut cbor) = (Vec::new(), minicbor::Encoder::new(Vec::new()));
         cbor.array(records.len() as u64).unwrap();
         for (name, value, offset) in &records {

@@ -51,6 +51,16 @@ fn every_usual_entry_point_takes_a_frame_or_an_uplink() {
 }
 
 #[test]
+fn a_buffer_reads_as_nodes_does() {
+    let source = "function decodeUplink({ bytes }) {
+        const b = Buffer.from(bytes).slice(1);
+        return { a: b.readInt16LE(), b: b.readUIntBE(0, 3), c: b.readIntLE(0, 2), d: b.toString('hex'), e: Buffer.from('w6k=', 'base64').toString() };
+    }";
+    let expected = json!([{ "a": -2.0, "b": 16_711_425.0, "c": -2.0, "d": "feff01", "e": "é" }]);
+    assert_eq!(codec("", source)(&[0, 0xFE, 0xFF, 1]), Ok(expected));
+}
+
+#[test]
 fn its_data_is_shaped_like_any_json() {
     let mut decode = codec(
         "records = 'log'\nfield_types.v = 'integer'",

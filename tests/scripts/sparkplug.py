@@ -16,9 +16,9 @@ VALUES = [
     (T.DATETIME, datetime.datetime.fromtimestamp(TIME / 1000, datetime.timezone.utc)), (T.BYTES, b"\x01"),
     (T.INT16_ARRAY, (-1, 2)), (T.BOOLEAN_ARRAY, (False, True)), (T.STRING_ARRAY, ("a", "b")),
 ]
-metrics = [Metric(TIME, kind.name.lower(), kind, value, alias) for alias, (kind, value) in enumerate(VALUES, 1)]
+metrics = [Metric(TIME, kind.name.lower(), kind, value=value, alias=alias) for alias, (kind, value) in enumerate(VALUES, 1)]
 if sys.argv[2] == "birth":
-    node = NBirth(TIME, 0, (Metric(TIME, "bdSeq", T.INT64, 0),))
+    node = NBirth(TIME, 0, (Metric(TIME, "bdSeq", T.INT64, value=0),))
     messages = [("NBIRTH/n", node.encode(include_dtypes=True)),
                 ("DBIRTH/n/d", DBirth(TIME, 1, tuple(metrics)).encode(include_dtypes=True))]
 else:

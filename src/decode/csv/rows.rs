@@ -51,7 +51,8 @@ impl<'a> Rows<'a> {
                 **one > 1 && width.is_none_or(|width| (width..width + 2).contains(one))
             };
             let least = if width.is_some() { 1 } else { widths.len().min(2) };
-            widths.iter().filter(fits).map(alike).max().filter(|count| *count >= least)
+            let most = widths.iter().filter(fits).map(alike).max().filter(|count| *count >= least);
+            most.map(|count| count * 100 / widths.len())
         };
         let sample = &text.as_bytes()[..text.len().min(1 << 16)];
         let mut found = SEPARATORS.into_iter().filter(|separator| sample.contains(separator));

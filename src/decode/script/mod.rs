@@ -78,6 +78,7 @@ impl Engine {
                 (options.strict, options.filename) = (false, Some(name.into()));
                 context.eval_with_options::<Function<'_>, _>(source, options)
             };
+            eval(include_str!("buffer.js"), "buffer")?.call::<_, ()>(())?;
             let harness: Object<'_> =
                 eval(include_str!("harness.js"), "harness")?.call((eval(&source, "script")?,))?;
             Ok(Persistent::save(context, harness))
