@@ -55,7 +55,7 @@ impl<'a> Json<'a> {
     }
 
     /// A string's content, or any other value's source.
-    #[inline]
+    #[inline(always)]
     pub fn text(self) -> Cow<'a, str> {
         let source = &self.text[self.span()];
         match self.nodes[0] {
@@ -85,9 +85,18 @@ impl<'a> Json<'a> {
 
     /// The member `key`, unless it is missing or null.
     pub fn get(self, key: &str) -> Option<Json<'a>> {
-        self.members()
-            .find(|(name, value)| name == key && value.kind() != Kind::Null)
-            .map(|(_, value)| value)
+        // Most keys differ in length, which takes no look at the text.
+        let mut at = if self.kind() == Kind::Object { 1 } else { self.nodes.len() };
+        while let [name, value, ..] = &self.nodes[at..] {
+            let end = at + 1 + value.size as usize;
+            let may_match = name.escaped || (name.end - name.start) as usize == key.len() + 2;
+            let part = |nodes| Json { text: self.text, nodes };
+            if may_match && value.kind != Kind::Null && part(&self.nodes[at..]).text() == key {
+                return Some(part(&self.nodes[at + 1..end]));
+            }
+            at = end;
+        }
+        None
     }
 
     pub fn at(self, path: &[&str]) -> Option<Json<'a>> {

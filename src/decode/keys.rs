@@ -23,7 +23,7 @@ pub(super) struct Own {
 
 impl Own {
     /// Takes the value if its key is no field's.
-    #[inline]
+    #[inline(always)]
     pub fn claim(&mut self, key: &str, text: &str, out: &mut Output<'_>) -> Result<bool, String> {
         let options = out.options;
         if options.time_key.as_deref() == Some(key) && self.time.is_none() {

@@ -12,10 +12,10 @@ const KEYS: [&str; 5] = ["type", "measurement", "tags", "fields", "time"];
 #[inline]
 pub(super) fn looks_like(value: Json<'_>) -> bool {
     let is_object = |key| value.get(key).is_some_and(|member| member.kind() == Kind::Object);
-    value.members().all(|(key, _)| KEYS.contains(&&*key))
-        && KEYS.iter().all(|key| value.get(key).is_some())
+    is_object("fields")
         && is_object("tags")
-        && is_object("fields")
+        && KEYS.iter().all(|key| value.get(key).is_some())
+        && value.members().count() == KEYS.len()
 }
 
 pub(super) fn decode(reading: Json<'_>, out: &mut Output<'_>) -> Result<(), String> {
