@@ -77,7 +77,7 @@ fn journal(criterion: &mut Criterion) {
             // Keeps the folder small, about as often as the daemon would.
             commits += 1;
             if commits % 1000 == 0 {
-                journal.release(end).unwrap();
+                journal.release(0, end).unwrap();
             }
         })
     });

@@ -176,6 +176,7 @@ fn the_demo_shows_the_pools_grow_and_leaves_nothing_behind() {
     let mut demo = loadgen("demo --duration 18s --plot", &[plot.path().to_str().unwrap()]);
     let shown = output(demo.env("TMPDIR", temporary.path()));
     assert!(shown.contains("Night again") && shown.contains("####"), "{shown}");
+    assert!(shown.lines().all(|line| line.chars().count() <= 80), "{shown}");
     assert!(fs::read_to_string(&plot).unwrap().contains("Completion pools"));
     assert_eq!(fs::read_dir(&temporary).unwrap().count(), 0);
     let dashboard = shown.split("http://").nth(1).unwrap().split('/').next().unwrap();

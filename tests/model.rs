@@ -283,3 +283,19 @@ proptest! {
         prop_assert_eq!(plan.meets_constraints(), plan.over_budget.is_none());
     }
 }
+
+#[test]
+fn each_branch_is_sized_as_if_it_were_its_types_only_sink() {
+    use tandemd::model::Branch;
+    let (pool, limits) = (|rate| Station::new(rate, 1000), Constraints::default());
+    let sizes = |rates: &[f64]| {
+        let sinks = rates.iter().map(|rate| Branch::new(format!("s{rate}"), pool(*rate)));
+        let types = vec![
+            TypeLoad::branching("a", 500.0, pool(800.0), sinks).unwrap(),
+            TypeLoad::new("b", 9.0, pool(99.0), pool(4.0)),
+        ];
+        Tandem::new(pool(400.0), types).unwrap().consolidate(&limits).unwrap().sizes()
+    };
+    assert_eq!([sizes(&[190.0]), sizes(&[60.0])], [[1, 1, 2, 4, 3], [1, 1, 2, 11, 3]]);
+    assert_eq!(sizes(&[190.0, 60.0]), [1, 1, 2, 4, 11, 3]);
+}

@@ -392,3 +392,23 @@ fn the_engine_agrees_with_the_planners_simulation() {
         assert!((ours / theirs - 1.0).abs() < 0.01, "pool {pool}: {ours} and {theirs}");
     }
 }
+
+#[test]
+fn each_sink_gets_all_of_its_types_load_and_one_that_is_down_slows_no_other() {
+    let text = "[types.t]\narrival_rate = 100\nhandlers = { service_rate = 1000, queue = 256 }\n\
+                sinks.far.completion = { service_rate = 18, queue = 1000, keep_overflow = true }\n\
+                sinks.near.completion = { service_rate = 1000, queue = 1000 }\n\
+                [[phases]]\nduration = '60s'\n[[phases]]\nduration = '60s'\nsink = 'down'\nonly_sink = 'far'";
+    for trial in trials(text, 3) {
+        let served = [(1, 0..60), (2, 0..60), (1, 62..120), (2, 62..120)]
+            .map(|(pool, seconds)| (throughput(&trial, pool, seconds) / 10.0).round());
+        assert_eq!(served, [10.0, 10.0, 0.0, 10.0]);
+        assert!(
+            sizes(&trial, 1, 0.0..60.0).iter().all(|size| (7..=10).contains(size))
+                && final_sizes(&trial)[2] == 1
+        );
+        assert!(
+            decided(&trial, Reason::SinkDown).unwrap().sentence.starts_with("t.far/completion")
+        );
+    }
+}

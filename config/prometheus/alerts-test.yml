@@ -113,3 +113,28 @@ tests:
           - exp_labels: {instance: bad, severity: warning}
             exp_annotations:
               summary: The last reload failed, and the old settings stand. The log has the cause.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tandemd_sensors{type="t",state="silent",instance="bad"}', values: 0 2+0x40}
+      - {series: 'tandemd_sensors{type="t",state="silent",instance="good"}', values: 0+0x40}
+      - {series: 'tandemd_sensors{type="t",state="active",instance="good"}', values: 9+0x40}
+    alert_rule_test:
+      - alertname: TandemdSensorsSilent
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {type: t, state: silent, instance: bad, severity: warning}
+            exp_annotations:
+              summary: Sensors of t have gone silent. See `tandemd sensors --silent`.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tandemd_readings_total{type="t",outcome="skipped",instance="bad"}', values: 0+5x40}
+      - {series: 'tandemd_readings_total{type="t",outcome="skipped",instance="good"}', values: 7+0x40}
+    alert_rule_test:
+      - alertname: TandemdSinkSkipping
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {type: t, outcome: skipped, instance: bad, severity: critical}
+            exp_annotations:
+              summary: A sink of t is missing readings, because its backlog would fill the journal.

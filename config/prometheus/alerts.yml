@@ -61,3 +61,16 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The last reload failed, and the old settings stand. The log has the cause.
+
+      - alert: TandemdSensorsSilent
+        expr: tandemd_sensors{state="silent"} > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: Sensors of {{ $labels.type }} have gone silent. See `tandemd sensors --silent`.
+
+      - alert: TandemdSinkSkipping
+        expr: rate(tandemd_readings_total{outcome="skipped"}[10m]) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A sink of {{ $labels.type }} is missing readings, because its backlog would fill the journal.

@@ -79,8 +79,8 @@ pub fn command(args: &Args, stop: &AtomicBool) -> anyhow::Result<ExitCode> {
     let mut out = std::io::stdout();
     writeln!(
         out,
-        "Two types of sensor send to tandemd, which delivers within a second to a sink that takes\n\
-         {SERVICE_TIME:?} a write and {READING_TIME:?} a reading.\n\
+        "Two types of sensor send to tandemd, which delivers within a second to a sink\n\
+         that takes {SERVICE_TIME:?} a write and {READING_TIME:?} a reading.\n\
          Dashboard: http://{}/    Ctrl-C ends the demo.",
         daemon.admin
     )?;
@@ -147,7 +147,7 @@ fn show(
     for row in 0.. {
         let act = ACTS.get((row / ROWS) as usize);
         if let Some(act) = act.filter(|_| row % ROWS == 0) {
-            writeln!(out, "\n{} ({} messages a second)\n{}", act.title, act.rate, View::HEADING)?;
+            writeln!(out, "\n{}\n{} messages a second\n{}", act.title, act.rate, View::HEADING)?;
         }
         while let Some(left) = (act_length * (row + 1) / ROWS).checked_sub(start.elapsed())
             && !stop.load(Ordering::Relaxed)

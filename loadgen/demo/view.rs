@@ -10,7 +10,8 @@ use crate::admin::Metrics;
 use crate::report::text::{count, rate};
 
 /// Threads that a bar has room for.
-const BAR: usize = 16;
+const BAR: usize = 6;
+const COLUMNS: usize = 79;
 
 #[derive(Default)]
 struct Row {
@@ -31,7 +32,7 @@ pub struct View {
 
 impl View {
     pub const HEADING: &str =
-        "  time  acknowledged  delivered  backlog  completion pools: batch interval and threads";
+        "  time    in/s   out/s backlog  each sink's batch interval and threads";
 
     /// Returns the text of a new row, with the reason for the latest resize since the last one.
     pub fn add(&mut self, time: Duration, metrics: &Metrics, tuning: &tune::Report) -> String {
@@ -51,13 +52,13 @@ impl View {
         };
         let [acknowledged, delivered] = row.rates.map(|value| rate(value.round()));
         let mut text = format!(
-            "{seconds:4.0} s  {acknowledged:>12}  {delivered:>9}  {:>7}",
+            "{seconds:4.0} s {acknowledged:>7} {delivered:>7} {:>7}",
             count(row.backlog as u64)
         );
         for ((name, threads), pool) in row.threads.iter().zip(pools) {
             let interval = 1e3 * pool.batches.and_then(|of| of.interval).unwrap_or(0.0);
             text += &format!(
-                "  {name} {interval:4.0} ms {threads:2} {:BAR$}",
+                "  {name:.6} {interval:3.0}ms {threads:2} {:BAR$}",
                 "#".repeat(BAR.min(*threads))
             );
         }
@@ -66,7 +67,7 @@ impl View {
             tuning.decisions.last().filter(|new| Some(new.id) != self.last_decision)
         {
             self.last_decision = Some(decision.id);
-            text += &format!("        {}\n", decision.sentence);
+            text += &wrapped(&decision.sentence);
         }
         self.rows.push(row);
         text
@@ -97,4 +98,17 @@ impl View {
         ];
         Figure::new("tandemd under a changing load", panels)
     }
+}
+
+/// Indented lines that fit a terminal.
+fn wrapped(sentence: &str) -> String {
+    let mut lines = Vec::<String>::new();
+    for word in sentence.split(' ') {
+        match lines.last_mut().filter(|line| line.chars().count() + word.chars().count() < COLUMNS)
+        {
+            Some(line) => line.extend([" ", word]),
+            None => lines.push(format!("        {word}")),
+        }
+    }
+    lines.join("\n") + "\n"
 }

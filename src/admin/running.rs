@@ -8,23 +8,22 @@ use std::time::Instant;
 use parking_lot::Mutex;
 
 use super::history::History;
+use super::sensors::silent_since;
 use super::status::{LetterStatus, Orphan, SourceStatus, Status, TypeStatus};
 use crate::config::{Config, Protocol};
 use crate::edge::{Edge, Keys, Listener};
 use crate::metrics::Metrics;
-use crate::pipeline::Pipeline;
+use crate::pipeline::{Pipeline, TypePath};
 use crate::pool::Agent;
 use crate::store::dead_letters::DeadLetters;
 
 pub struct Running {
-    pub config: Arc<Config>,
+    pub in_force: Mutex<InForce>,
     pub metrics: Arc<Metrics>,
     pub keys: Arc<Keys>,
     pub listeners: Vec<Arc<Listener>>,
     pub pipeline: Arc<Pipeline>,
     pub edge: Edge,
-    pub agent: Agent,
-    pub orphans: Vec<Orphan>,
     /// A connection of its own, so that a scrape never waits for a write.
     pub letters: DeadLetters,
     pub started: Instant,
@@ -32,19 +31,56 @@ pub struct Running {
     pub history: Mutex<History>,
 }
 
+/// What a reload replaces.
+pub struct InForce {
+    pub config: Arc<Config>,
+    pub agent: Agent,
+    /// Types that are gone.
+    pub orphans: Vec<Orphan>,
+    pub needs_restart: Vec<String>,
+}
+
 impl Running {
+    pub fn config(&self) -> Arc<Config> {
+        Arc::clone(&self.in_force.lock().config)
+    }
+
+    fn orphans(&self) -> Vec<Orphan> {
+        let mut orphans = self.in_force.lock().orphans.clone();
+        for stages in self.pipeline.stages() {
+            let orphan = |(sink, readings)| Orphan {
+                name: stages.config().name.clone(),
+                sink: Some(sink),
+                readings,
+            };
+            orphans.extend(stages.journal().stranded().into_iter().map(orphan));
+        }
+        orphans
+    }
+
+    fn types(&self) -> Vec<TypeStatus> {
+        let config = self.config();
+        let status = |path: &Arc<TypePath>| {
+            TypeStatus::of(path, &config.journal, self.history.lock().growth(path.id))
+        };
+        self.pipeline.types().iter().map(status).collect()
+    }
+
     /// A failing sink is no reason: the journal is there for that.
     pub fn not_ready(&self) -> Option<String> {
         if self.stopping.load(SeqCst) {
             return Some("shutting down".into());
         }
         self.pipeline.types().iter().find_map(|path| {
-            Some(format!("{}: {}", path.config().name, path.admission().lack_of_room()?))
+            Some(format!("{}: {}", path.stages().config().name, path.admission.lack_of_room()?))
         })
     }
 
     pub fn status(&self) -> Status {
-        let Running { config, metrics, listeners, pipeline, agent, orphans, .. } = self;
+        let (Running { metrics, listeners, .. }, in_force) = (self, self.in_force.lock());
+        let (config, tuning, needs_restart) =
+            (Arc::clone(&in_force.config), in_force.agent.report(), in_force.needs_restart.clone());
+        drop(in_force);
         let bridges = config.bridges.keys().map(|name| ("bridge", name));
         let sources = bridges.chain(
             config.types.iter().filter(|of| of.source.is_some()).map(|of| ("nats", &of.name)),
@@ -63,11 +99,7 @@ impl Running {
                 .into_iter()
                 .filter_map(open)
                 .sum(),
-            types: pipeline
-                .types()
-                .iter()
-                .map(|path| TypeStatus::of(path, config.journal.max_size.0))
-                .collect(),
+            types: self.types(),
             sources: sources
                 .map(|(kind, name)| SourceStatus {
                     kind: kind.into(),
@@ -75,29 +107,59 @@ impl Running {
                     up: metrics.source_up(kind, name).get() == 1,
                 })
                 .collect(),
-            orphans: orphans.clone(),
+            orphans: self.orphans(),
+            needs_restart,
             // Whoever writes the dead letters logs their faults.
             dead_letters: LetterStatus::of(&self.letters).unwrap_or_default(),
-            tuning: (*agent.report()).clone(),
+            tuning: (*tuning).clone(),
         }
     }
 
     pub fn refresh_gauges(&self) {
-        let Running { config, metrics, pipeline, edge, .. } = self;
-        for path in pipeline.types() {
-            let (status, gauges) =
-                (TypeStatus::of(path, config.journal.max_size.0), path.metrics());
-            gauges.backlog.set(status.backlog as i64);
-            gauges.journal_bytes.set(status.journal_bytes as i64);
-            gauges.journal_max_bytes.set(status.journal_max_bytes as i64);
-            gauges.journal_full.set(status.no_room.is_some().into());
-            gauges.sink_up.set(status.sink_error.is_none().into());
-            gauges
-                .damaged_bytes
-                .inc_by(status.damaged_bytes.saturating_sub(gauges.damaged_bytes.get()));
-            let missing = path.journal().missing_segments();
-            gauges.missing_segments.inc_by(missing.saturating_sub(gauges.missing_segments.get()));
+        let Running { metrics, pipeline, edge, .. } = self;
+        let ([bytes, max_bytes, full], [backlog, age, up]) =
+            (&metrics.journal_gauges, &metrics.sink_gauges);
+        [bytes, max_bytes, full, backlog, age, up, &metrics.sensors]
+            .into_iter()
+            .for_each(|gauges| gauges.reset());
+        for of in self.types() {
+            for (gauges, value) in [
+                (bytes, of.journal_bytes),
+                (max_bytes, of.journal_max_bytes),
+                (full, of.no_room.is_some().into()),
+            ] {
+                gauges.with_label_values(&[&of.name]).set(value as i64);
+            }
+            for sink in &of.sinks {
+                let waited = sink.oldest_seconds.unwrap_or(0.0) as u64;
+                for (gauges, value) in
+                    [(backlog, sink.backlog), (age, waited), (up, sink.error.is_none().into())]
+                {
+                    gauges
+                        .with_label_values(&[&of.name, sink.name.as_deref().unwrap_or_default()])
+                        .set(value as i64);
+                }
+            }
         }
+        for path in pipeline.types() {
+            let stages = path.stages();
+            let (counters, journal, of) = (stages.metrics(), stages.journal(), stages.config());
+            for (counter, count) in [
+                (&counters.damaged_bytes, journal.damaged_bytes()),
+                (&counters.missing_segments, journal.missing_segments()),
+            ] {
+                counter.inc_by(count.saturating_sub(counter.get()));
+            }
+            let counted = path
+                .sensors
+                .as_ref()
+                .map(|sensors| sensors.with(|table| Ok(table.count(silent_since(of)))));
+            let (all, silent) = counted.and_then(Result::ok).unwrap_or_default();
+            for (state, count) in [("active", all - silent), ("silent", silent)] {
+                metrics.sensors.with_label_values(&[&of.name, state]).set(count as i64);
+            }
+        }
+        metrics.orphaned.set(self.orphans().iter().map(|orphan| orphan.readings as i64).sum());
         if let Ok((count, bytes)) = self.letters.totals() {
             metrics.letters.set(count);
             metrics.letter_bytes.set(bytes);
@@ -107,10 +169,7 @@ impl Running {
     }
 
     pub fn record_history(&self) {
-        self.history.lock().record(
-            self.started.elapsed().as_secs_f64(),
-            &self.pipeline,
-            &self.agent.report(),
-        );
+        let report = self.in_force.lock().agent.report();
+        self.history.lock().record(self.started.elapsed().as_secs_f64(), &self.pipeline, &report);
     }
 }

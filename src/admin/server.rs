@@ -1,12 +1,14 @@
 //! The admin port. It has a thread of its own, so it answers during recovery and under overload.
 
 use std::io;
+use std::net::IpAddr;
 use std::rc::Rc;
 use std::sync::{Arc, OnceLock};
 
 use hyper::header::{self, HeaderValue};
+use hyper::http::uri::Authority;
 use hyper::{Method, StatusCode};
-use prometheus::TextEncoder;
+use parking_lot::Mutex;
 use socket2::Socket;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
@@ -18,17 +20,18 @@ use crate::edge::access::Purpose;
 use crate::edge::http::connection::{self, Turn};
 use crate::edge::http::{self, Request, Response, respond};
 use crate::edge::{Keys, Listener};
-use crate::metrics::Metrics;
 
 pub const MOST_CONNECTIONS: usize = 64;
 const TEXT: &str = "text/plain; charset=utf-8";
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; img-src data:; frame-ancestors 'none'";
 
-const ASSETS: [(&str, &str, &str); 7] = [
+const ASSETS: [(&str, &str, &str); 9] = [
     ("/", "text/html; charset=utf-8", include_str!("dashboard/index.html")),
     ("/dashboard.css", "text/css; charset=utf-8", include_str!("dashboard/dashboard.css")),
     ("/dashboard.js", SCRIPT, include_str!("dashboard/dashboard.js")),
+    ("/sensors", "text/html; charset=utf-8", include_str!("dashboard/sensors.html")),
+    ("/sensors.js", SCRIPT, include_str!("dashboard/sensors.js")),
     ("/chart.js", SCRIPT, include_str!("dashboard/chart.js")),
     ("/format.js", SCRIPT, include_str!("dashboard/format.js")),
     ("/tandem.js", SCRIPT, include_str!("dashboard/tandem.js")),
@@ -36,7 +39,6 @@ const ASSETS: [(&str, &str, &str); 7] = [
 ];
 
 pub struct Admin {
-    pub metrics: Arc<Metrics>,
     pub keys: Arc<Keys>,
     pub limits: Limits,
     /// Set when recovery is over.
@@ -78,7 +80,7 @@ impl Admin {
                     ..admin.limits.clone()
                 });
                 if let Err((closure, cause)) = connection::serve(stream, &turn, async |request| {
-                    admin.answer(&request, &listener)
+                    admin.answer(&request, &listener).await
                 })
                 .await
                 {
@@ -88,8 +90,8 @@ impl Admin {
         }
     }
 
-    fn answer(&self, request: &Request, listener: &Listener) -> Response {
-        let mut response = self.route(request, listener).unwrap_or_else(|error| {
+    async fn answer(&self, request: &Request, listener: &Listener) -> Response {
+        let mut response = self.route(request, listener).await.unwrap_or_else(|error| {
             respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error:#}\n"))
         });
         let challenge = (response.status() == StatusCode::UNAUTHORIZED)
@@ -108,17 +110,26 @@ impl Admin {
         response
     }
 
-    fn route(&self, request: &Request, listener: &Listener) -> anyhow::Result<Response> {
+    /// Runs what may wait for a file on another thread, so that probes are still answered.
+    async fn aside<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Running) -> anyhow::Result<T> + Send + 'static,
+    ) -> anyhow::Result<T> {
+        let running = Arc::clone(&self.running);
+        tokio::task::spawn_blocking(move || work(running.wait())).await?
+    }
+
+    async fn route(&self, request: &Request, listener: &Listener) -> anyhow::Result<Response> {
         let (path, running) = (request.uri().path(), self.running.get());
         let unavailable =
             |cause: &str| respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{cause}\n"));
         let json = |body: Vec<u8>| respond(StatusCode::OK, "application/json", body);
-        let is_admin = || {
-            self.keys
-                .current()
-                .admit(&http::login(request).unwrap_or_default(), &listener.config, Purpose::Admin)
-                .is_some()
-        };
+        let grant = self.keys.current().admit(
+            &http::login(request).unwrap_or_default(),
+            &listener.config,
+            Purpose::Admin,
+        );
+        let is_admin = || grant.is_some();
         Ok(match (path, running) {
             _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
                 respond(StatusCode::METHOD_NOT_ALLOWED, TEXT, "use GET\n")
@@ -135,14 +146,49 @@ impl Admin {
                 TEXT,
                 "this needs a credential with `admin = true`\n",
             ),
-            ("/metrics", Some(running)) => {
-                running.refresh_gauges();
-                let text = TextEncoder::new().encode_to_string(&self.metrics.registry.gather())?;
-                respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text)
+            ("/metrics", Some(_)) => {
+                let text = self.aside(|running| {
+                    // Two scrapes must not reset each other's gauges.
+                    static TURN: Mutex<()> = Mutex::new(());
+                    let _turn = TURN.lock();
+                    running.refresh_gauges();
+                    Ok(running.metrics.text()?)
+                });
+                respond(StatusCode::OK, "text/plain; version=0.0.4; charset=utf-8", text.await?)
+            }
+            ("/api/sensors" | "/api/sensors/readings", Some(_)) => {
+                if !grant.is_some_and(|grant| {
+                    grant.sensors || grant.name.is_empty() && is_local(request, listener)
+                }) {
+                    return Ok(respond(
+                        StatusCode::FORBIDDEN,
+                        TEXT,
+                        "readings are shown only to a credential with `sensors = true`, or on loopback\n",
+                    ));
+                }
+                let (is_list, query) =
+                    (path == "/api/sensors", request.uri().query().unwrap_or_default().to_owned());
+                match self
+                    .aside(move |running| {
+                        if is_list {
+                            running.sensors(&query)
+                        } else {
+                            running.sensor_readings(&query)
+                        }
+                    })
+                    .await?
+                {
+                    Some(found) => json(serde_json::to_vec(&found)?),
+                    None => {
+                        respond(StatusCode::NOT_FOUND, TEXT, "there is no such type or sensor\n")
+                    }
+                }
             }
             ("/api/status", Some(running)) => json(serde_json::to_vec(&running.status())?),
             ("/api/history", Some(running)) => json(serde_json::to_vec(&*running.history.lock())?),
-            ("/metrics" | "/api/status" | "/api/history", None) => unavailable("recovering"),
+            (path, None) if path == "/metrics" || path.starts_with("/api/") => {
+                unavailable("recovering")
+            }
             _ => match ASSETS.iter().find(|(name, ..)| *name == path) {
                 Some((_, content_type, body)) => respond(StatusCode::OK, content_type, *body),
                 None => respond(
@@ -153,4 +199,21 @@ impl Admin {
             },
         })
     }
+}
+
+/// A page that has pointed its own name at this host, or a proxy, names another host.
+fn is_local(request: &Request, listener: &Listener) -> bool {
+    let host = request
+        .headers()
+        .get(header::HOST)
+        .and_then(|host| Authority::try_from(host.as_bytes()).ok());
+    let is_loopback = |host: &str| {
+        host == "localhost"
+            || host.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    };
+    let is_forwarded =
+        ["forwarded", "x-forwarded-for"].iter().any(|name| request.headers().contains_key(*name));
+    listener.address.ip().to_canonical().is_loopback()
+        && host.is_some_and(|host| is_loopback(host.host()))
+        && !is_forwarded
 }

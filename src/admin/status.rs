@@ -4,7 +4,8 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::pipeline::TypePath;
+use crate::config::Journal;
+use crate::pipeline::{Branch, TypePath};
 use crate::reading::time;
 use crate::store::dead_letters::{DeadLetters, Selection};
 use crate::tune::Report;
@@ -20,13 +21,17 @@ pub struct Status {
     pub connections: i64,
     pub types: Vec<TypeStatus>,
     pub sources: Vec<SourceStatus>,
-    /// Journals whose type has left the configuration.
+    /// Backlogs whose type or sink has left the configuration.
     pub orphans: Vec<Orphan>,
+    /// Keys of the file that the last reload could not apply.
+    #[serde(default)]
+    pub needs_restart: Vec<String>,
     pub dead_letters: LetterStatus,
     pub tuning: Report,
 }
 
-/// Counts are of readings since the start, unless they say otherwise.
+/// Counts are of readings since the start, unless they say otherwise. What is said of its sink holds
+/// for the worst of several.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct TypeStatus {
     pub name: String,
@@ -44,26 +49,79 @@ pub struct TypeStatus {
     pub journal_bytes: u64,
     pub journal_max_bytes: u64,
     pub damaged_bytes: u64,
+    /// Until the journal or its disk is full, while a backlog grows.
+    pub full_in_seconds: Option<f64>,
+    #[serde(default)]
+    pub sinks: Vec<SinkStatus>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct SinkStatus {
+    pub name: Option<String>,
+    pub kind: String,
+    pub error: Option<String>,
+    pub failing_seconds: Option<f64>,
+    pub delivered: u64,
+    pub skipped: u64,
+    pub backlog: u64,
+    /// The age of its oldest undelivered reading. One from before the start counts from then.
+    pub oldest_seconds: Option<f64>,
+}
+
+impl SinkStatus {
+    fn of(branch: &Branch) -> Self {
+        let (error, since) = branch.failure().unzip();
+        Self {
+            name: branch.config().sink_name.clone(),
+            kind: branch.config().sink.kind.name().into(),
+            error,
+            failing_seconds: since.map(|since| since.elapsed().as_secs_f64()),
+            delivered: branch.metrics().delivered.get(),
+            skipped: branch.metrics().skipped.get(),
+            backlog: branch.backlog(),
+            oldest_seconds: branch.backlog_age().map(|age| age.as_secs_f64()),
+        }
+    }
 }
 
 impl TypeStatus {
-    pub fn of(path: &TypePath, journal_max_bytes: u64) -> Self {
-        let (metrics, (sink_error, since)) = (path.metrics(), path.sink_failure().unzip());
+    /// `growth` is in bytes a second.
+    pub fn of(path: &TypePath, limits: &Journal, growth: Option<f64>) -> Self {
+        let stages = path.stages();
+        let (metrics, journal, sinks) = (
+            stages.metrics(),
+            stages.journal(),
+            stages.branches.iter().map(SinkStatus::of).collect::<Vec<_>>(),
+        );
+        let failing = sinks.iter().find(|sink| sink.error.is_some());
+        let named = stages.branches.iter().filter(|branch| branch.config().sink_name.is_some());
+        let room = || {
+            limits
+                .max_size
+                .0
+                .saturating_sub(journal.bytes())
+                .min(journal.free_bytes().saturating_sub(limits.min_free.0))
+        };
+        let is_behind =
+            failing.is_some() || sinks.iter().any(|sink| sink.oldest_seconds > Some(10.0));
         Self {
-            name: path.config().name.clone(),
-            sink: path.config().sink.kind.name().into(),
-            sink_error,
-            sink_failing_seconds: since.map(|since| since.elapsed().as_secs_f64()),
-            no_room: path.admission().lack_of_room().as_deref().map(String::from),
+            name: stages.config().name.clone(),
+            sink: sinks.iter().map(|sink| sink.kind.as_str()).collect::<Vec<_>>().join("+"),
+            sink_error: failing.and_then(|sink| sink.error.clone()),
+            sink_failing_seconds: failing.and_then(|sink| sink.failing_seconds),
+            no_room: path.admission.lack_of_room().as_deref().map(String::from),
             acknowledged: metrics.acknowledged.get(),
-            delivered: metrics.delivered.get(),
+            delivered: sinks.iter().map(|sink| sink.delivered).min().unwrap_or(0),
             duplicate: metrics.duplicates.get(),
-            dead_lettered: metrics.dead_lettered.get(),
+            dead_lettered: metrics.dead_lettered.get()
+                + named.map(|branch| branch.metrics().dead_lettered.get()).sum::<u64>(),
             refused_messages: metrics.refused.get(),
-            backlog: path.backlog(),
-            journal_bytes: path.journal().bytes(),
-            journal_max_bytes,
-            damaged_bytes: path.journal().damaged_bytes(),
+            backlog: stages.backlog(),
+            journal_bytes: journal.bytes(),
+            journal_max_bytes: limits.max_size.0,
+            damaged_bytes: journal.damaged_bytes(),
+            full_in_seconds: growth.filter(|_| is_behind).map(|growth| room() as f64 / growth),
+            sinks,
         }
     }
 }
@@ -78,6 +136,8 @@ pub struct SourceStatus {
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Orphan {
     pub name: String,
+    /// Set if the type is still there.
+    pub sink: Option<String>,
     pub readings: u64,
 }
 
@@ -135,25 +195,52 @@ impl fmt::Display for Status {
             self.version, self.connections
         )?;
         let width = self.types.iter().map(|of| of.name.len()).fold(4, usize::max);
+        let kinds = self.types.iter().map(|of| of.sink.len()).fold(8, usize::max);
         writeln!(
             f,
-            "{:width$}  sink      acknowledged     delivered     backlog  dead letters",
-            "type"
+            "{:width$}  {:kinds$}  acknowledged     delivered     backlog  dead letters",
+            "type", "sink"
         )?;
         for TypeStatus { name, sink, acknowledged, delivered, backlog, dead_lettered, .. } in
             &self.types
         {
             writeln!(
                 f,
-                "{name:width$}  {sink:8}  {acknowledged:12}  {delivered:12}  {backlog:10}  {dead_lettered:12}"
+                "{name:width$}  {sink:kinds$}  {acknowledged:12}  {delivered:12}  {backlog:10}  {dead_lettered:12}"
             )?;
         }
         for of in &self.types {
-            if let Some((cause, seconds)) = of.sink_error.as_ref().zip(of.sink_failing_seconds) {
+            let span = |seconds: f64| jiff::SignedDuration::from_secs(seconds as i64);
+            for sink in &of.sinks {
+                let name = sink.name.as_ref().map_or_else(
+                    || format!("The sink of {}", of.name),
+                    |name| format!("The sink {name} of {}", of.name),
+                );
+                if let Some((cause, seconds)) = sink.error.as_ref().zip(sink.failing_seconds) {
+                    writeln!(f, "{name} has been failing for {seconds:.0} s: {cause:?}")?;
+                }
+                if let Some(age) = sink.oldest_seconds.filter(|age| *age > 10.0) {
+                    writeln!(
+                        f,
+                        "{name} is {} readings behind, and the oldest has waited {:#}.",
+                        sink.backlog,
+                        span(age)
+                    )?;
+                }
+                if sink.skipped > 0 {
+                    writeln!(
+                        f,
+                        "{name} has missed {} readings, to keep the journal from filling.",
+                        sink.skipped
+                    )?;
+                }
+            }
+            if let Some(seconds) = of.full_in_seconds {
                 writeln!(
                     f,
-                    "The sink of {} has been failing for {seconds:.0} s: {cause:?}",
-                    of.name
+                    "At this rate the journal of {} is full in {:#}.",
+                    of.name,
+                    span(seconds)
                 )?;
             }
             if of.damaged_bytes > 0 {
@@ -171,10 +258,19 @@ impl fmt::Display for Status {
                 source.kind, source.name
             )?;
         }
-        for Orphan { name, readings } in &self.orphans {
+        for Orphan { name, sink, readings } in &self.orphans {
+            let sink =
+                sink.as_ref().map(|sink| format!("the sink {sink:?} of ")).unwrap_or_default();
             writeln!(
                 f,
-                "{readings} readings wait for the type {name:?}, which is not configured."
+                "{readings} readings wait for {sink}the type {name:?}, which is not configured."
+            )?;
+        }
+        if !self.needs_restart.is_empty() {
+            writeln!(
+                f,
+                "These changes need a restart: {}.",
+                self.needs_restart.join(", ").escape_debug()
             )?;
         }
         if self.dead_letters.count > 0 {

@@ -4,6 +4,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use super::ConfigFile;
+use crate::config::Type;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -18,6 +19,13 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let config = args.config.load()?;
     crate::daemon::check_files(&config)?;
     let mut out = std::io::stdout().lock();
+    match &args.config.config {
+        Some(path) => writeln!(out, "file   {}", path.display())?,
+        None => writeln!(
+            out,
+            "file   none was read, so these are the defaults; name one with --config"
+        )?,
+    }
     for (protocol, listener) in config.listen.all() {
         writeln!(
             out,
@@ -27,15 +35,19 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
             if listener.tls.is_some() { " with TLS" } else { "" }
         )?;
     }
-    let catch_all = config.types.catch_all().unwrap_or(usize::MAX);
     for (index, of) in config.types.iter().enumerate() {
-        writeln!(out, "type   {} into {}", of.name, of.sink.kind.name())?;
-        if index > catch_all && !(of.topics.is_empty() && of.databases.is_empty()) {
-            let earlier = &config.types[catch_all].name;
-            writeln!(
-                out,
-                "       warning: its rules never apply, since {earlier} comes first and takes everything"
-            )?;
+        let sink = |of: &Type| {
+            of.sink.kind.name().to_owned()
+                + &of.sink_name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default()
+        };
+        writeln!(
+            out,
+            "type   {} into {}",
+            of.name,
+            of.branches().iter().map(sink).collect::<Vec<_>>().join(", ")
+        )?;
+        for warning in shadows(of, &config.types[..index]) {
+            writeln!(out, "       warning: {warning}")?;
         }
     }
     let mut failures = 0;
@@ -50,4 +62,41 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     anyhow::ensure!(failures == 0, "{failures} of the sinks, sources and bridges failed");
     writeln!(out, "ok")?;
     Ok(ExitCode::SUCCESS)
+}
+
+/// The rules of a type that can never apply.
+fn shadows(of: &Type, earlier: &[Type]) -> Vec<String> {
+    if let Some(Type { name, .. }) = earlier.iter().find(|other| other.takes_everything()) {
+        let is_reached = of.source.is_some()
+            || of.topics.is_empty() && of.databases.is_empty() && !of.paths.is_empty();
+        let what = if of.takes_everything() {
+            "it gets only what is sent to it by name"
+        } else {
+            "its rules never apply"
+        };
+        return (!is_reached)
+            .then(|| format!("{what}, since {name} comes first and takes everything"))
+            .into_iter()
+            .collect();
+    }
+    let topics = of.topics.iter().filter_map(|filter| {
+        let first =
+            earlier.iter().find(|other| other.topics.iter().any(|own| own.covers(filter)))?;
+        Some(format!(
+            "it never gets topics such as {:?}, since {} comes first and takes them",
+            filter.example(),
+            first.name
+        ))
+    });
+    let databases = of.databases.iter().filter_map(|name| {
+        let short = name.split('/').next().unwrap_or(name);
+        let first = earlier
+            .iter()
+            .find(|other| other.databases.iter().any(|own| own == name || own == short))?;
+        Some(format!(
+            "it never gets the database {name:?}, since {} comes first and takes it",
+            first.name
+        ))
+    });
+    topics.chain(databases).collect()
 }

@@ -1,13 +1,13 @@
 //! `tandemd dead-letters`.
 
-use std::io::{self, Write};
+use std::io::{self, IsTerminal, Write};
 use std::process::ExitCode;
 use std::time::{Duration, Instant};
 
 use anyhow::ensure;
 use serde_json::json;
 
-use super::ConfigFile;
+use super::{ConfigFile, require_data_dir, terminal, type_named};
 use crate::config::Config;
 use crate::reading::text::excerpt;
 use crate::reading::time;
@@ -43,33 +43,52 @@ enum Action {
     },
     /// Send the letters through the daemon again, with the times they first had
     Replay(Selection),
-    /// Delete the letters
-    Purge(Selection),
+    /// Delete the letters; on a terminal it asks first
+    Purge {
+        #[command(flatten)]
+        selection: Selection,
+        /// Do not ask
+        #[arg(long, short)]
+        yes: bool,
+    },
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     let config = args.config.load()?;
-    let folder = &config.data_dir;
-    ensure!(
-        folder.is_dir(),
-        "there is no {}; run this in the daemon's folder, with the daemon's --config",
-        folder.display()
-    );
+    require_data_dir(&config)?;
     let letters = DeadLetters::new(&config);
+    let (Action::List { selection, .. }
+    | Action::Replay(selection)
+    | Action::Purge { selection, .. }) = &args.action;
+    // The letters of a type that has been removed can still be chosen.
+    if let Some(name) = selection.type_name.as_ref().filter(|name| !name.is_empty())
+        && letters.count(&Selection { type_name: Some(name.clone()), ids: Vec::new() })? == 0
+    {
+        type_named(&config, name)?;
+    }
     match args.action {
         Action::List { selection, limit, json } => {
-            let (mut out, mut written) = (io::stdout().lock(), Ok(()));
+            let (mut out, mut written) = (terminal::stdout(), Ok(()));
             letters.list(&selection, limit.map_or(i64::MAX, i64::from), |letter| {
                 written =
                     writeln!(out, "{}", if json { as_json(&letter) } else { as_text(&letter) });
                 written.is_ok()
             })?;
-            written?;
+            written.and_then(|()| out.flush())?;
         }
         Action::Replay(selection) => {
             writeln!(io::stdout(), "{}", replay(&letters, &selection, &config)?)?
         }
-        Action::Purge(selection) => {
+        Action::Purge { selection, yes } => {
+            let count = letters.count(&selection)?;
+            if count > 0 && !yes && io::stdin().is_terminal() {
+                write!(io::stderr(), "Delete {count} dead letters for good? [y/N] ")?;
+                let answer = io::stdin().lines().next().transpose()?.unwrap_or_default();
+                ensure!(
+                    matches!(&*answer.trim().to_lowercase(), "y" | "yes"),
+                    "nothing was deleted"
+                );
+            }
             writeln!(io::stdout(), "purged {}", letters.purge(&selection)?)?
         }
     }
@@ -108,6 +127,7 @@ fn as_json(letter: &Letter) -> String {
 }
 
 fn replay(letters: &DeadLetters, selection: &Selection, config: &Config) -> anyhow::Result<String> {
+    let (last_id, began) = (letters.last_id()?, time::now());
     let marked = letters.request_replay(selection)?;
     if marked == 0 {
         return Ok("no letter to replay".into());
@@ -127,5 +147,11 @@ fn replay(letters: &DeadLetters, selection: &Selection, config: &Config) -> anyh
             (waiting, moved) = (left, Instant::now());
         }
     }
-    Ok(format!("replayed {marked}; any that fail again stay in the dead letters"))
+    Ok(match (letters.count_failed(selection, last_id, began)? as usize).min(marked) {
+        0 => format!("replayed {marked}"),
+        failed => format!(
+            "replayed {} of {marked}; {failed} failed again, and stay in the dead letters",
+            marked - failed
+        ),
+    })
 }

@@ -1,6 +1,6 @@
 //! `tandemd decode`.
 
-use std::io::{self, BufWriter, Read, Write};
+use std::io::{self, Read, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -86,7 +86,7 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
         (None, None) => 0,
     }];
     let (block, report) = decode(&args, &config, of, payload)?;
-    let (mut out, mut line) = (BufWriter::new(io::stdout().lock()), Vec::new());
+    let (mut out, mut line) = (super::terminal::stdout(), Vec::new());
     for reading in block.readings() {
         line.clear();
         render::json(&mut line, &of.name, reading);

@@ -1,16 +1,16 @@
 //! `tandemd export`.
 
 use std::collections::BTreeMap;
-use std::io::{self, BufWriter, Write};
+use std::io::Write;
 use std::ops::RangeInclusive;
 use std::process::ExitCode;
 
 use anyhow::{bail, ensure};
 use jiff::tz::TimeZone;
 
-use super::{ConfigFile, type_named};
+use super::{ConfigFile, chosen_types, terminal};
 use crate::config::{Config, SinkKind, Type, units};
-use crate::reading::{Nanos, Reading, Value, render, time};
+use crate::reading::{Block, Nanos, Reading, Value, render, time};
 use crate::sink::sqlite;
 
 const MOST_COLUMNS: usize = 16_384;
@@ -22,7 +22,8 @@ const MOST_COLUMNS: usize = 16_384;
 Examples:
   tandemd export
   tandemd export --config tandemd.toml --type climate --since 1h --format csv
-  tandemd export --since 2026-01-31 --until 2026-02-01 --format line"
+  tandemd export --since 2026-01-31 --until 2026-02-01 --format line
+  tandemd export --measurement air --tag node=n7 --field t --limit 10"
 )]
 pub struct Args {
     #[command(flatten)]
@@ -36,6 +37,21 @@ pub struct Args {
     /// Only readings before this time
     #[arg(long, value_name = "TIME", value_parser = parse_time, allow_hyphen_values = true)]
     until: Option<Nanos>,
+    /// Only this measurement; may be repeated
+    #[arg(long, value_name = "NAME")]
+    measurement: Vec<String>,
+    /// Only readings with this tag; may be repeated, and then all must match
+    #[arg(long, value_name = "KEY=VALUE", value_parser = parse_tag)]
+    tag: Vec<(String, String)>,
+    /// Only this field, of the readings that have it; may be repeated
+    #[arg(long, value_name = "KEY")]
+    field: Vec<String>,
+    /// Stop after this many readings
+    #[arg(long, value_name = "COUNT")]
+    limit: Option<u64>,
+    /// Read this one of a type's SQLite sinks; by default, the first
+    #[arg(long, value_name = "NAME")]
+    sink: Option<String>,
     #[arg(long, default_value = "jsonl")]
     format: Format,
 }
@@ -50,6 +66,12 @@ enum Format {
     Line,
 }
 
+fn parse_tag(text: &str) -> Result<(String, String), String> {
+    text.split_once('=')
+        .map(|(key, value)| (key.into(), value.into()))
+        .ok_or("write it as in node=n7".into())
+}
+
 pub(super) fn parse_time(text: &str) -> Result<Nanos, String> {
     match units::parse_duration(text.trim_start_matches('-')) {
         _ if text == "0" => Ok(0),
@@ -62,21 +84,25 @@ pub(super) fn parse_time(text: &str) -> Result<Nanos, String> {
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let config = args.config.load()?;
-    let chosen = match &args.type_name {
-        Some(name) => std::slice::from_ref(&config.types[type_named(&config, name)?]),
-        None => &config.types[..],
+    let chosen = chosen_types(&config, args.type_name.as_deref())?;
+    let is_wanted = |of: &Type| {
+        of.sink.kind == SinkKind::Sqlite && (args.sink.is_none() || of.sink_name == args.sink)
     };
-    let types: Vec<_> = chosen.iter().filter(|of| of.sink.kind == SinkKind::Sqlite).collect();
+    let types: Vec<_> =
+        chosen.iter().filter_map(|of| of.branches().into_iter().find(is_wanted)).collect();
+    if let Some(name) = &args.sink {
+        ensure!(!types.is_empty(), "there is no SQLite sink named {name:?}");
+    }
     ensure!(
         !types.is_empty(),
         "export reads SQLite, and {} has a {} sink",
         chosen[0].name,
-        chosen[0].sink.kind.name()
+        chosen[0].branches()[0].sink.kind.name()
     );
     let times = args.since.unwrap_or(Nanos::MIN)
         ..=args.until.map_or(Nanos::MAX, |until| until.saturating_sub(1));
-    let stored = Stored { config: &config, types, times };
-    let mut out = BufWriter::with_capacity(64 << 10, io::stdout().lock());
+    let stored = Stored { config: &config, types, times, args };
+    let mut out = terminal::stdout();
     let (mut line, mut skipped) = (Vec::new(), None);
     if args.format == Format::Csv {
         csv(&stored, &mut out)?;
@@ -102,7 +128,8 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
 
 struct Stored<'a> {
     config: &'a Config,
-    types: Vec<&'a Type>,
+    args: &'a Args,
+    types: Vec<Type>,
     times: RangeInclusive<Nanos>,
 }
 
@@ -111,13 +138,37 @@ impl Stored<'_> {
         &self,
         mut visit: impl FnMut(&Type, Reading<'_>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
-        let mut found = false;
+        let Args { measurement, tag, field, limit, .. } = self.args;
+        let (mut found, mut left, mut chosen) =
+            (false, limit.unwrap_or(u64::MAX), Block::default());
+        let is_among = |names: &[String], name: &[u8]| {
+            names.is_empty() || names.iter().any(|own| own.as_bytes() == name)
+        };
         for of in &self.types {
             found |= sqlite::export(&self.config.sink_path(of), self.times.clone(), |reading| {
-                visit(of, reading)
+                let has = |(key, value): &(String, String)| {
+                    reading.series.tags().any(|own| own == (key.as_bytes(), value.as_bytes()))
+                };
+                if left > 0
+                    && is_among(measurement, reading.series.measurement())
+                    && tag.iter().all(has)
+                {
+                    let reading = if field.is_empty() {
+                        Some(reading)
+                    } else {
+                        reading.with_fields(&mut chosen, |key, _| is_among(field, key))
+                    };
+                    if let Some(reading) =
+                        reading.filter(|reading| reading.fields().next().is_some())
+                    {
+                        visit(of, reading)?;
+                        left -= 1;
+                    }
+                }
+                Ok(left > 0)
             })?;
         }
-        let path = self.config.sink_path(self.types[0]);
+        let path = self.config.sink_path(&self.types[0]);
         ensure!(
             found,
             "there is no {}; run this in the daemon's folder, with the daemon's --config",

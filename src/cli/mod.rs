@@ -1,12 +1,16 @@
 //! The command line: one file a command.
 
+mod backup;
 mod check;
 mod dead_letters;
 mod decode;
 mod export;
+mod import;
 mod plan;
+mod sensors;
 mod simulate;
 mod status;
+mod terminal;
 
 use std::io::{self, Write};
 use std::path::PathBuf;
@@ -14,8 +18,8 @@ use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::config::Config;
 use crate::config::file::ConfigError;
+use crate::config::{Config, Type};
 
 /// `EX_CONFIG` of sysexits.h.
 const BAD_CONFIGURATION: u8 = 78;
@@ -40,7 +44,7 @@ struct Cli {
 enum Command {
     /// Run the daemon; this is the default
     #[command(
-        after_help = "SIGTERM drains and stops. SIGHUP reloads tuning limits, credentials and certificates.\n\nExample:\n  tandemd serve --config tandemd.toml"
+        after_help = "SIGTERM drains and stops. SIGHUP reloads types, sinks, tuning limits, credentials and certificates.\n\nExample:\n  tandemd serve --config tandemd.toml"
     )]
     Serve(ConfigFile),
     /// Check a configuration, and the secrets and certificates that it names
@@ -50,6 +54,12 @@ enum Command {
     Check(check::Args),
     /// Print the readings stored in SQLite, whether or not the daemon is running
     Export(export::Args),
+    /// Store a file of any size in a type's sinks
+    Import(import::Args),
+    /// Copy the data, backlog included, whether or not the daemon is running
+    Backup(backup::Args),
+    /// List each series, with when it was last heard, its rate and its last values
+    Sensors(sensors::Args),
     /// Show what a payload would become
     Decode(decode::Args),
     /// List, replay or purge what could not be decoded or stored
@@ -88,6 +98,9 @@ pub fn main() -> ExitCode {
         }
         Command::Check(args) => check::run(&args),
         Command::Export(args) => export::run(&args),
+        Command::Import(args) => import::run(&args),
+        Command::Backup(args) => backup::run(&args),
+        Command::Sensors(args) => sensors::run(&args),
         Command::Decode(args) => decode::run(args),
         Command::DeadLetters(args) => dead_letters::run(args),
         Command::Status(args) => status::run(&args),
@@ -120,4 +133,20 @@ fn type_named(config: &Config, name: &str) -> anyhow::Result<usize> {
     config.types.position(name).ok_or_else(|| {
         anyhow::anyhow!("there is no type {name:?}; the types are {}", config.types.names())
     })
+}
+
+/// The type called `name`, or all of them.
+fn chosen_types<'a>(config: &'a Config, name: Option<&str>) -> anyhow::Result<&'a [Type]> {
+    name.map_or(Ok(&config.types), |name| {
+        Ok(std::slice::from_ref(&config.types[type_named(config, name)?]))
+    })
+}
+
+fn require_data_dir(config: &Config) -> anyhow::Result<()> {
+    let folder = config.data_dir.display();
+    anyhow::ensure!(
+        config.data_dir.is_dir(),
+        "there is no {folder}; run this in the daemon's folder, with the daemon's --config"
+    );
+    Ok(())
 }

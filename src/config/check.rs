@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::file::ConfigError;
 use super::units::Size;
-use super::{Config, Format, PoolConfig, Protocol, SinkKind, Type};
+use super::{Config, Format, Layout, PoolConfig, Protocol, SinkKind, Type};
 use crate::reading::MOST_FIELDS;
 
 /// The highest that `limits.nesting` may be set. The parsers recurse.
@@ -23,6 +23,10 @@ pub(super) fn values(config: &Config) -> Checked {
     pool(&root.at("demux"), &config.demux)?;
     for (index, of) in config.types.iter().enumerate() {
         one_type(&root.at("types"), of, &config.types[..index])?;
+    }
+    let (document, branches) = (toml::Value::Table(config.source.parse()?), config.branches());
+    for (index, of) in branches.iter().enumerate() {
+        one_sink(config, &document, of, &branches[..index])?;
     }
     access(&root)?;
     for (name, bridge) in &config.bridges {
@@ -54,6 +58,7 @@ fn limits(root: &At<'_>) -> Checked {
     at.require(!limits.slow_timeout.is_zero(), "slow_timeout", "must be above zero")?;
     at.require(!limits.script_time.is_zero(), "script_time", "must be above zero")?;
     at.within("script_memory", Some(limits.script_memory), Size::mib(1)..=Size::mib(1024))?;
+    at.within("sensors", Some(limits.sensors), 0..=5_000_000)?;
     let sizes = Size(64 << 10)..=Size::mib(1 << 30);
     root.at("journal").within("max_size", Some(root.config.journal.max_size), sizes.clone())?;
     root.at("dead_letters").within("max_size", Some(root.config.dead_letters.max_size), sizes)
@@ -75,12 +80,9 @@ fn tuning(at: &At<'_>) -> Checked {
     let intervals = Duration::from_millis(10)..=Duration::from_secs(3600);
     at.require(intervals.contains(&settings.interval), "interval", "must be from 10ms to 1h")?;
     at.within("threads_per_core", Some(settings.threads_per_core), 1..=PoolConfig::MOST_THREADS)?;
-    let pools = at
-        .config
-        .types
-        .iter()
-        .flat_map(|of| [&of.handlers, &of.completion])
-        .chain([&at.config.demux]);
+    let branches = at.config.branches();
+    let handlers = at.config.types.iter().map(|of| &of.handlers);
+    let pools = handlers.chain(branches.iter().map(|of| &of.completion)).chain([&at.config.demux]);
     let least: usize = pools.map(|pool| pool.least().min(PoolConfig::MOST_THREADS)).sum();
     let enough = settings.max_threads.is_none_or(|budget| budget >= least);
     at.require(
@@ -113,19 +115,20 @@ fn pool(at: &At<'_>, pool: &PoolConfig) -> Checked {
     at.within("queue", pool.queue, 0..=1_000_000)
 }
 
-fn one_type(types: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
-    // The name becomes a file name, a URL path and a NATS subject.
-    let plain = of.name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
-    let usable =
-        plain && of.name.len() <= 64 && of.name.starts_with(|c: char| c.is_ascii_alphanumeric());
-    types.require(
-        usable,
-        &of.name,
+/// It becomes a file name, a URL path and a NATS subject.
+fn name<'a>(table: &At<'_>, name: &str, mut earlier: impl Iterator<Item = &'a String>) -> Checked {
+    let plain = name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-".contains(&byte));
+    table.require(
+        plain && name.len() <= 64 && name.starts_with(|c: char| c.is_ascii_alphanumeric()),
+        name,
         "a name is up to 64 ASCII letters, digits, `_` and `-`, and starts with a letter or digit",
     )?;
-    let distinct = earlier.iter().all(|other| !other.name.eq_ignore_ascii_case(&of.name));
-    types.require(distinct, &of.name, "differs from another type only in case; rename one")?;
+    let distinct = earlier.all(|other| !other.eq_ignore_ascii_case(name));
+    table.require(distinct, name, "differs from another name only in case; rename one")
+}
 
+fn one_type(types: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
+    name(types, &of.name, earlier.iter().map(|other| &other.name))?;
     let at = types.at(&of.name);
     at.require(of.measurement.as_deref() != Some(""), "measurement", "cannot be empty")?;
     payload(&at, of, earlier)?;
@@ -139,24 +142,60 @@ fn one_type(types: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
     pool(&at.at("handlers"), &of.handlers)?;
     pool(&at.at("completion"), &of.completion)?;
 
-    let (sink, kind) = (at.at("sink"), of.sink.kind);
-    let one = !kind.has_one_writer() || of.completion.least() == 1;
-    at.require(
-        one,
+    at.require(of.silent_after != Some(Duration::ZERO), "silent_after", "must be above zero")?;
+    for (index, (own, _)) in of.sinks.0.iter().enumerate() {
+        name(&at.at("sinks"), own, of.sinks.0[..index].iter().map(|(other, _)| other))?;
+    }
+    Ok(())
+}
+
+fn one_sink(config: &Config, document: &toml::Value, of: &Type, earlier: &[Type]) -> Checked {
+    let (sink, kind) = (At { config, path: of.sink_table() }, of.sink.kind);
+    let at = At { config, path: sink.path[..2].into() };
+    let table =
+        |keys: &[&str]| keys.iter().try_fold(document, |table, key| table.get(key))?.as_table();
+    let both = of.sink_name.is_some() && table(&["types", &of.name, "sink"]).is_some();
+    at.require(!both, "sink", "it has `sinks` too; make this the first of them")?;
+    let owner = if of.sink.completion.is_some() { &sink } else { &at };
+    pool(&owner.at("completion"), &of.completion)?;
+    owner.require(
+        !kind.has_one_writer() || of.completion.least() == 1,
         "completion",
         format!("a {} sink has one writer; remove the thread count", kind.name()),
     )?;
-    let document: toml::Table = at.config.source.parse()?;
-    let given =
-        document.get("types").and_then(|types| types.get(&of.name)?.get("sink")?.as_table());
-    for key in given.into_iter().flat_map(toml::Table::keys).filter(|key| *key != "kind") {
-        let known = [&["kind"], kind.keys()].concat().join(", ");
+    sink.at("batch").within("max_readings", Some(of.batch.max_readings), 1..=1_000_000)?;
+    sink.require(
+        of.latency_target != Some(Duration::ZERO),
+        "latency_target",
+        "must be above zero",
+    )?;
+    let own: &[_] =
+        if of.sink_name.is_some() { &["batch", "completion", "latency_target"] } else { &[] };
+    let known = [&["kind"], kind.keys(), &["when_full"], own].concat();
+    for key in table(&sink.path).into_iter().flat_map(toml::Table::keys) {
         let remedy = format!(
-            "a {} sink has no such key (it has: {known}); remove it or set `kind`",
-            kind.name()
+            "a {} sink has no such key (it has: {}); remove it or set `kind`",
+            kind.name(),
+            known.join(", ")
         );
-        sink.require(kind.keys().contains(&key.as_str()), key, remedy)?;
+        sink.require(known.contains(&key.as_str()), key, remedy)?;
     }
+    let has_columns = of.sink.layout == Layout::Columns;
+    sink.require(
+        !has_columns || of.sink.table.is_none(),
+        "table",
+        "each measurement names its own table; set `schema` to say where",
+    )?;
+    let of_columns = [
+        ("schema", of.sink.schema.is_some()),
+        ("max_tables", of.sink.max_tables.is_some()),
+        ("max_columns", of.sink.max_columns.is_some()),
+    ];
+    for (key, is_set) in of_columns {
+        sink.require(has_columns || !is_set, key, "goes with layout = \"columns\"")?;
+    }
+    sink.within("max_tables", of.sink.max_tables, 1..=10_000)?;
+    sink.within("max_columns", of.sink.max_columns, 1..=1500)?;
     let addressed = of.sink.url.is_some() || !kind.keys().contains(&"url");
     sink.require(addressed, "url", format!("a {} sink needs a `url`", kind.name()))?;
     sink.require(of.sink.timeout != Some(Duration::ZERO), "timeout", "must be above zero")?;
@@ -167,12 +206,17 @@ fn one_type(types: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
     )?;
     sink.within("max_files", of.sink.max_files, 1..=1_000_000)?;
     sink.within("replicas", of.sink.replicas, 1..=5)?;
-    let file = |of: &Type| (of.sink.kind == SinkKind::Sqlite).then(|| at.config.sink_path(of));
-    let own = file(of).is_none() || earlier.iter().all(|other| file(other) != file(of));
+    // A file sink's files are named by their type.
+    let file = |of: &Type| {
+        let name = (of.sink.kind == SinkKind::File).then(|| of.name.clone());
+        of.sink.kind.has_one_writer().then(|| (config.sink_path(of), name))
+    };
+    let own =
+        file(of).is_none_or(|own| earlier.iter().all(|other| file(other).as_ref() != Some(&own)));
     sink.require(
         own,
         "path",
-        "another type writes this file; give each its own, so that neither waits for the other",
+        "another sink writes this file; give each its own, so that neither waits for the other",
     )
 }
 
@@ -231,6 +275,11 @@ fn access(root: &At<'_>) -> Checked {
     for (name, credential) in credentials {
         let has_secret = credential.password.is_some() || credential.token.is_some();
         root.at("credentials").require(has_secret, name, "give it a `password` or a `token`")?;
+        root.at("credentials").at(name).require(
+            credential.admin || !credential.sensors,
+            "sensors",
+            "needs `admin = true`",
+        )?;
         for allowed in credential.types.iter().flatten() {
             root.at("credentials").at(name).require(
                 types.position(allowed).is_some(),

@@ -162,6 +162,8 @@ pub struct Credential {
     /// Unless set: every type, or none for an admin.
     pub types: Option<Vec<String>>,
     pub admin: bool,
+    /// An admin may also see the sensors and their readings.
+    pub sensors: bool,
 }
 
 impl Credential {

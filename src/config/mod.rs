@@ -4,7 +4,10 @@ mod check;
 pub mod file;
 mod format;
 mod listen;
+pub mod named;
 pub mod payload;
+mod reload;
+pub mod roster;
 mod secret;
 mod sink;
 pub mod topic;
@@ -20,7 +23,7 @@ use serde::Deserialize;
 pub use format::Format;
 pub use listen::{Bridge, Credential, Listen, ListenerConfig, MqttVersion, Protocol, ServerTls};
 pub use secret::Secret;
-pub use sink::{NatsSource, SinkConfig, SinkKind, TextFormat};
+pub use sink::{Layout, NatsSource, SinkConfig, SinkKind, TextFormat, WhenFull};
 pub use types::{
     Batch, Delay, Duplicates, PoolConfig, Type, Types, parse_encoding, parse_time_zone,
 };
@@ -92,91 +95,52 @@ impl Config {
         self.data_dir.join("journal")
     }
 
-    /// The file of a type's SQLite sink, or the folder of its file sink.
+    /// The file of a branch's SQLite sink, or the folder of its file sink.
     pub fn sink_path(&self, of: &Type) -> PathBuf {
-        of.sink.path.clone().unwrap_or_else(|| match of.sink.kind {
-            SinkKind::Sqlite => self.data_dir.join(format!("{}.db", of.name)),
-            _ => self.data_dir.join("files"),
+        let heir = || {
+            let roster = roster::Roster::read(&self.journals_dir().join(&of.name));
+            roster.map_or_else(|| of.sinks.0[0].0.clone(), |roster| roster.heir)
+        };
+        let own = of.sink_name.as_ref().filter(|name| **name != heir());
+        of.sink.path.clone().unwrap_or_else(|| match (of.sink.kind, own) {
+            (SinkKind::Sqlite, None) => self.data_dir.join(format!("{}.db", of.name)),
+            (SinkKind::Sqlite, Some(_)) => self.data_dir.join(format!("{}.db", of.label())),
+            (_, None) => self.data_dir.join("files"),
+            (_, Some(name)) => self.data_dir.join("files").join(name),
         })
     }
 
-    /// Every pool, in the order of a plan, with the bounds and targets that `limits` gives it.
-    pub fn pool_specs(&self, limits: &Self) -> Vec<PoolSpec> {
-        let types = self.types.iter().map(|of| {
-            (of, limits.types.position(&of.name).map_or(of, |index| &limits.types[index]))
-        });
-        let handlers = types.clone().map(|(of, limits)| {
+    pub fn sensors_path(&self, of: &Type) -> PathBuf {
+        self.data_dir.join("sensors").join(format!("{}.sensors", of.name))
+    }
+
+    /// Every sink of every type.
+    pub fn branches(&self) -> Vec<Type> {
+        self.types.iter().flat_map(Type::branches).collect()
+    }
+
+    /// Every pool: each type's handlers, the demultiplexer, and each sink's.
+    pub fn pool_specs(&self) -> Vec<PoolSpec> {
+        let handlers = self.types.iter().map(|of| {
             let bounds =
-                if of.format.is_ordered() { Bounds::new(1, 1) } else { limits.handlers.bounds() };
+                if of.format.is_ordered() { Bounds::new(1, 1) } else { of.handlers.bounds() };
             PoolSpec::handler(&of.name, bounds)
         });
-        let completion = types.map(|(of, limits)| {
-            let bounds = limits.completion.bounds();
+        let completion = self.branches().into_iter().map(|of| {
             let bounds = if of.sink.kind.has_one_writer() {
                 Bounds::new(1, PoolConfig::MOST_THREADS).with_sink_limit(1)
             } else {
-                bounds
+                of.completion.bounds()
             };
-            let spec =
-                PoolSpec::completion(&of.name, bounds).with_latency_target(limits.latency_target);
+            let spec = PoolSpec::completion(&of.name, bounds).with_sink(of.sink_name.as_deref());
+            let spec = spec.with_latency_target(of.latency_target);
             if of.batch.is_off() {
                 return spec;
             }
             spec.with_batch_delay(of.batch.fixed_interval())
                 .with_batch_interval(of.batch.usual_interval(), of.batch.longest_interval())
         });
-        handlers.chain([PoolSpec::demux(limits.demux.bounds())]).chain(completion).collect()
-    }
-
-    /// The keys that differ in `newer` and that a reload cannot apply.
-    pub fn needs_restart(&self, newer: &Self) -> Vec<String> {
-        fn walk(
-            path: &mut Vec<String>,
-            old: Option<&toml::Value>,
-            new: Option<&toml::Value>,
-            found: &mut Vec<String>,
-        ) {
-            let keys: Vec<&str> = path.iter().map(String::as_str).collect();
-            let reloads = matches!(
-                keys[..],
-                ["tuning" | "credentials"]
-                    | ["types", _, "latency_target"]
-                    | ["demux", "threads" | "min_threads" | "max_threads"]
-                    | [
-                        "types",
-                        _,
-                        "handlers" | "completion",
-                        "threads" | "min_threads" | "max_threads"
-                    ]
-            );
-            if reloads || old == new {
-                return;
-            }
-            let whole_type = matches!(keys[..], ["types", _]) && old.is_some() != new.is_some();
-            if whole_type || !old.iter().chain(&new).all(|value| value.is_table()) {
-                return found.push(path.join("."));
-            }
-            let tables = old.iter().chain(&new).filter_map(|value| value.as_table());
-            for key in tables.flat_map(toml::Table::keys).collect::<std::collections::BTreeSet<_>>()
-            {
-                path.push(key.clone());
-                walk(
-                    path,
-                    old.and_then(|table| table.get(key)),
-                    new.and_then(|table| table.get(key)),
-                    found,
-                );
-                path.pop();
-            }
-        }
-        let [old, new] =
-            [self, newer].map(|config| config.source.parse().ok().map(toml::Value::Table));
-        let mut found = Vec::new();
-        walk(&mut Vec::new(), old.as_ref(), new.as_ref(), &mut found);
-        if !self.types.iter().filter_map(|of| newer.types.position(&of.name)).is_sorted() {
-            found.push("the order of types".into());
-        }
-        found
+        handlers.chain([PoolSpec::demux(self.demux.bounds())]).chain(completion).collect()
     }
 }
 
@@ -200,6 +164,8 @@ pub struct Limits {
     #[serde(deserialize_with = "units::duration")]
     pub script_time: Duration,
     pub script_memory: Size,
+    /// Series of one type that are kept track of.
+    pub sensors: usize,
 }
 
 impl Default for Limits {
@@ -217,6 +183,7 @@ impl Default for Limits {
             webhook_timeout: Duration::from_secs(30),
             script_time: Duration::from_millis(100),
             script_memory: Size::mib(16),
+            sensors: 1_000_000,
         }
     }
 }

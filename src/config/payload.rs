@@ -1,11 +1,10 @@
 //! The keys of a type that say how its payloads become readings.
 
-use std::fmt;
 use std::time::Duration;
 
-use serde::de::{MapAccess, Visitor};
-use serde::{Deserialize, Deserializer};
+use serde::Deserialize;
 
+use super::named::Named;
 use super::units;
 
 /// The way from a JSON document to its records, as in `data.tags.{mac}`.
@@ -73,7 +72,8 @@ pub enum FieldType {
 }
 
 /// In file order, since the first match wins.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Deserialize)]
+#[serde(from = "Named<FieldType>")]
 pub struct FieldTypes(pub Vec<(Pattern, FieldType)>);
 
 impl FieldTypes {
@@ -83,24 +83,9 @@ impl FieldTypes {
     }
 }
 
-impl<'de> Deserialize<'de> for FieldTypes {
-    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_map(Self::default())
-    }
-}
-
-impl<'de> Visitor<'de> for FieldTypes {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a table such as { \"*Temp\" = \"float\" }")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut rules: A) -> Result<Self, A::Error> {
-        while let Some((pattern, wanted)) = rules.next_entry()? {
-            self.0.push((Pattern(pattern), wanted));
-        }
-        Ok(self)
+impl From<Named<FieldType>> for FieldTypes {
+    fn from(Named(rules): Named<FieldType>) -> Self {
+        Self(rules.into_iter().map(|(pattern, wanted)| (Pattern(pattern), wanted)).collect())
     }
 }
 

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::Secret;
 use super::units::{self, Size};
+use super::{Batch, PoolConfig, Secret};
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -32,8 +32,17 @@ impl SinkKind {
 
     pub(super) fn keys(self) -> &'static [&'static str] {
         match self {
-            Self::Sqlite => &["path", "retention"],
-            Self::Postgres => &["url", "table", "timeout", "ca_file"],
+            Self::Sqlite => &["path", "retention", "layout", "max_tables", "max_columns"],
+            Self::Postgres => &[
+                "url",
+                "table",
+                "layout",
+                "schema",
+                "max_tables",
+                "max_columns",
+                "timeout",
+                "ca_file",
+            ],
             Self::Http => &[
                 "url",
                 "format",
@@ -68,6 +77,23 @@ pub enum TextFormat {
     Json,
 }
 
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Layout {
+    #[default]
+    Json,
+    Columns,
+}
+
+/// What gives way when a sink's backlog fills the journal.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum WhenFull {
+    #[default]
+    Refuse,
+    Skip,
+}
+
 /// The keys of all kinds in one table, so that errors keep their line. `SinkKind::keys` says
 /// which belong to each.
 #[derive(Debug, Clone, Default, Deserialize)]
@@ -81,6 +107,10 @@ pub struct SinkConfig {
     #[serde(deserialize_with = "units::optional_duration")]
     pub retention: Option<Duration>,
     pub table: Option<String>,
+    pub layout: Layout,
+    pub schema: Option<String>,
+    pub max_tables: Option<usize>,
+    pub max_columns: Option<usize>,
     pub headers: BTreeMap<String, Secret>,
     pub gzip: bool,
     pub multiline_strings: bool,
@@ -95,6 +125,12 @@ pub struct SinkConfig {
     #[serde(deserialize_with = "units::optional_duration")]
     pub timeout: Option<Duration>,
     pub ca_file: Option<PathBuf>,
+    pub when_full: WhenFull,
+    /// These replace the type's, for one of its `sinks`.
+    pub batch: Option<Batch>,
+    pub completion: Option<PoolConfig>,
+    #[serde(deserialize_with = "units::optional_duration")]
+    pub latency_target: Option<Duration>,
 }
 
 impl SinkConfig {

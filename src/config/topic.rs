@@ -40,6 +40,23 @@ impl Filter {
         })
     }
 
+    /// Whether it surely matches every topic that `other` does.
+    pub fn covers(&self, other: &Self) -> bool {
+        let mut theirs = other.0.iter();
+        for level in &self.0 {
+            match (level, theirs.next()) {
+                (Level::Rest, _) => return true,
+                (_, None | Some(Level::Rest)) => return false,
+                (Level::Tags(_, 0), _) => return true,
+                (Level::Tags(_, own), Some(Level::Tags(_, their))) if own == their => {}
+                (_, Some(Level::Tags(..))) => return false,
+                (Level::Exact(_), Some(their)) if level != their => return false,
+                _ => {}
+            }
+        }
+        theirs.next().is_none()
+    }
+
     /// A topic that matches.
     pub fn example(&self) -> String {
         let parts = self.0.iter().map(|level| match level {
@@ -137,6 +154,21 @@ mod tests {
         assert_eq!(tagged.tags("s/x/y/z").collect::<Vec<_>>(), [("site", "x"), ("node", "z")]);
         let long = filter("{a...}/+/{b}").unwrap();
         assert_eq!(long.tags("w/x/y/z").collect::<Vec<_>>(), [("a", "w/x"), ("b", "z")]);
+    }
+
+    #[test]
+    fn covering() {
+        let covers = |(one, other)| filter(one).unwrap().covers(&filter(other).unwrap());
+        assert!(
+            [("a/#", "a/{x}/b"), ("a/+", "a/{x}"), ("#", "#"), ("a/{x...}", "a/b/+")]
+                .into_iter()
+                .all(covers)
+        );
+        assert!(
+            ![("a/+", "a/#"), ("a/b", "a/+"), ("a/+", "a/{x...}"), ("a", "a/b")]
+                .into_iter()
+                .any(covers)
+        );
     }
 
     #[test]

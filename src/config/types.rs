@@ -1,6 +1,5 @@
 //! The `[types.NAME]` tables, and the pool tables in them.
 
-use std::fmt;
 use std::ops::Deref;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -8,9 +7,9 @@ use std::time::Duration;
 use encoding_rs::Encoding;
 use jiff::tz::TimeZone;
 use rand::Rng;
-use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
+use super::named::Named;
 use super::payload::{DecimalMark, FieldTypes, Pattern, Pivot, RecordPath, TimeWindow};
 use super::topic::Filter;
 use super::units::{self, Parsed};
@@ -75,22 +74,10 @@ impl Deref for Types {
 
 impl<'de> Deserialize<'de> for Types {
     fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
-        from.deserialize_map(Self(Vec::new()))
-    }
-}
-
-impl<'de> Visitor<'de> for Types {
-    type Value = Self;
-
-    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("tables such as [types.climate]")
-    }
-
-    fn visit_map<A: MapAccess<'de>>(mut self, mut tables: A) -> Result<Self, A::Error> {
-        while let Some((name, table)) = tables.next_entry()? {
-            self.0.push(Type { name, ..table });
-        }
-        Ok(if self.0.is_empty() { Self::default() } else { self })
+        let Named(tables) = Named::deserialize(from)?;
+        let types: Vec<_> =
+            tables.into_iter().map(|(name, table)| Type { name, ..table }).collect();
+        Ok(if types.is_empty() { Self::default() } else { Self(types) })
     }
 }
 
@@ -134,11 +121,56 @@ pub struct Type {
     pub handlers: PoolConfig,
     pub completion: PoolConfig,
     pub sink: SinkConfig,
+    pub sinks: Named<SinkConfig>,
+    /// Set in one of its [`Self::branches`].
+    #[serde(skip)]
+    pub sink_name: Option<String>,
+    #[serde(deserialize_with = "units::optional_duration")]
+    pub silent_after: Option<Duration>,
     pub source: Option<NatsSource>,
 }
 
 impl Type {
-    fn takes_everything(&self) -> bool {
+    /// The type as each of its sinks sees it: with that as its one `sink`.
+    pub fn branches(&self) -> Vec<Self> {
+        let branch = |(name, sink): &(String, SinkConfig)| Self {
+            sink_name: Some(name.clone()),
+            batch: sink.batch.unwrap_or(self.batch),
+            completion: sink.completion.as_ref().unwrap_or(&self.completion).clone(),
+            latency_target: sink.latency_target.or(self.latency_target),
+            sink: sink.clone(),
+            ..self.clone()
+        };
+        if self.sinks.0.is_empty() {
+            vec![self.clone()]
+        } else {
+            self.sinks.0.iter().map(branch).collect()
+        }
+    }
+
+    /// `TYPE`, or `TYPE.SINK` for a named sink.
+    pub fn label(&self) -> String {
+        self.sink_name
+            .as_ref()
+            .map_or_else(|| self.name.clone(), |sink| format!("{}.{sink}", self.name))
+    }
+
+    /// The keys that lead to its sink's table.
+    pub fn sink_table(&self) -> Vec<&str> {
+        match &self.sink_name {
+            Some(sink) => vec!["types", &self.name, "sinks", sink],
+            None => vec!["types", &self.name, "sink"],
+        }
+    }
+
+    /// A reading older than this would be deleted by every sink.
+    pub fn retention(&self) -> Option<Duration> {
+        self.branches()
+            .iter()
+            .try_fold(Duration::ZERO, |most, of| Some(most.max(of.sink.retention?)))
+    }
+
+    pub fn takes_everything(&self) -> bool {
         self.topics.is_empty() && self.databases.is_empty() && self.paths.is_empty()
     }
 

@@ -19,7 +19,7 @@ pub fn check_files(config: &Config) -> Result<(), ConfigError> {
     }
     for of in config.types.iter() {
         Decoding::options(config, of)?;
-        sink::configure(config, of)?;
+        of.branches().iter().try_for_each(|branch| sink::configure(config, branch).map(drop))?;
         NatsSource::new(of).map_err(|cause| config.error(&["types", &of.name, "source"], cause))?;
     }
     Ok(())
@@ -33,8 +33,10 @@ pub fn try_peers(config: &Config) -> Vec<(String, anyhow::Result<String>)> {
     }
     let mut trials: Vec<(String, Trial<'_>)> = Vec::new();
     for of in config.types.iter() {
-        let sink = move || Ok(sink::configure(config, of)?.check()?);
-        trials.push((format!("sink   {}", of.name), Box::new(sink)));
+        for branch in of.branches() {
+            let name = format!("sink   {}", branch.label());
+            trials.push((name, Box::new(move || Ok(sink::configure(config, &branch)?.check()?))));
+        }
         if let Ok(Some(source)) = NatsSource::new(of) {
             trials.push((format!("source {}", of.name), Box::new(move || run(source.check()))));
         }

@@ -55,7 +55,7 @@ pub(super) fn orphans(config: &Config) -> anyhow::Result<Vec<Orphan>> {
                     readings,
                     "a type that is no longer configured has a backlog; add the type again to deliver it"
                 );
-                orphans.push(Orphan { name, readings });
+                orphans.push(Orphan { name, sink: None, readings });
             }
             Err(error) => tracing::warn!(
                 r#type = name,

@@ -17,12 +17,13 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 pub use check::{check_files, try_peers};
 pub use data_dir::is_in_use;
 
-use crate::admin::{self, Admin, Running};
+use crate::admin::{self, Admin, InForce, Running};
 use crate::config::{Config, Protocol};
 use crate::edge::access::Keyring;
 use crate::edge::{Edge, Inputs, Keys, Listener};
 use crate::metrics::Metrics;
 use crate::metrics::log::Log;
+use crate::metrics::tuning::TuningCollector;
 use crate::pipeline::{Parts, Pipeline};
 use crate::store::dead_letters::DeadLetters;
 
@@ -47,21 +48,17 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
     let (admin, ingest) =
         bound.into_iter().partition(|(listener, _)| listener.protocol == Protocol::Admin);
     let shown = Arc::new(OnceLock::new());
-    Admin {
-        metrics: Arc::clone(&metrics),
-        keys: Arc::clone(&keys),
-        limits: config.limits.clone(),
-        running: Arc::clone(&shown),
-    }
-    .start(admin)?;
+    Admin { keys: Arc::clone(&keys), limits: config.limits.clone(), running: Arc::clone(&shown) }
+        .start(admin)?;
 
     let orphans = data_dir::orphans(&config)?;
     let letters = DeadLetters::new(&config);
     // A newer format must stop the start, not the first bad payload.
     letters.totals()?;
-    let pipeline = Arc::new(Pipeline::start(&config, &metrics, letters.into(), |of| {
-        Parts::open(&config, of)
-    })?);
+    let pipeline =
+        Arc::new(Pipeline::start(&config, Arc::clone(&metrics), letters.into(), |of| {
+            Parts::open(&config, of)
+        })?);
     let inputs = Inputs {
         config: Arc::clone(&config),
         pipeline: Arc::clone(&pipeline),
@@ -70,17 +67,22 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
         most_connections,
     };
     let edge = Edge::start(inputs, &metrics)?;
-    let agent = control::start_agent(&config, &pipeline, &edge, &metrics)?;
-    metrics.orphaned.set(orphans.iter().map(|orphan| orphan.readings as i64).sum());
+    let agent = control::start_agent(&config, &pipeline, &edge)?;
+    let collector = TuningCollector::new(&agent);
+    metrics.registry.register(Box::new(collector.clone()))?;
     let running = shown.get_or_init(|| Running {
-        config: Arc::clone(&config),
+        in_force: InForce {
+            config: Arc::clone(&config),
+            agent,
+            orphans,
+            needs_restart: Vec::new(),
+        }
+        .into(),
         metrics,
         keys,
         listeners,
         pipeline,
         edge,
-        agent,
-        orphans,
         letters: DeadLetters::new(&config),
         started: Instant::now(),
         stopping: false.into(),
@@ -101,7 +103,7 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
                         .chain(NotifyState::monotonic_usec_now())
                         .collect::<Vec<_>>(),
                 );
-                control::reload(running, path);
+                control::reload(running, &config, &collector, path);
                 notify(&[NotifyState::Ready]);
             }
             _ => break,
@@ -118,9 +120,12 @@ fn signals() -> std::io::Result<Receiver<i32>> {
     let mut signals = signal_hook::iterator::Signals::new([SIGHUP, SIGINT, SIGTERM, SIGXFSZ])?;
     let (sender, receiver) = crossbeam_channel::bounded(16);
     std::thread::Builder::new().name("signals".into()).spawn(move || {
-        let mut stopping = false;
+        let mut stopping = None::<Instant>;
         for signal in signals.forever().filter(|signal| *signal != SIGXFSZ) {
-            if signal != SIGHUP && std::mem::replace(&mut stopping, true) {
+            // `timeout` and some shells send one request twice: to the process and to its group.
+            if signal != SIGHUP
+                && stopping.get_or_insert_with(Instant::now).elapsed() > Duration::from_millis(100)
+            {
                 std::process::exit(128 + signal);
             }
             let _ = sender.send(signal);
@@ -132,7 +137,7 @@ fn signals() -> std::io::Result<Receiver<i32>> {
 /// Raises the limit on open files, and keeps some from senders for the journals and the sinks.
 fn most_connections(config: &Config) -> usize {
     let files = crate::net::raise_file_limit() as usize;
-    let kept = (512 + admin::MOST_CONNECTIONS + 8 * config.types.len()).min(files / 4 * 3);
+    let kept = (512 + admin::MOST_CONNECTIONS + 8 * config.branches().len()).min(files / 4 * 3);
     if files - kept < config.limits.connections {
         tracing::warn!(
             files,

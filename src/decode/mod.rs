@@ -25,6 +25,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+pub use csv::heading as csv_heading;
 pub use gzip::{NotInflated, inflate};
 pub use options::{Limits, Options};
 pub use output::{Rejection, Report};

@@ -40,7 +40,7 @@ impl Options {
 
     /// All but the script, which has to be read from its file.
     pub fn of(of: &Type, limits: &config::Limits) -> Self {
-        let of = of.clone();
+        let (retention, of) = (of.retention(), of.clone());
         Self {
             format: of.format,
             script: None,
@@ -58,7 +58,7 @@ impl Options {
             drop_keys: of.drop_keys,
             decimal_mark: of.decimal_mark,
             encoding: of.encoding,
-            retention: of.sink.retention,
+            retention,
             limits: limits.into(),
         }
     }

@@ -48,6 +48,7 @@ pub struct Grant {
     pub name: String,
     /// `None` allows every type.
     types: Option<Vec<String>>,
+    pub sensors: bool,
 }
 
 impl Grant {
@@ -94,7 +95,11 @@ impl Keyring {
                 token: read("token", &credential.token)?,
                 writes: credential.writes(),
                 admin: credential.admin,
-                grant: Arc::new(Grant { name: name.clone(), types: credential.types.clone() }),
+                grant: Arc::new(Grant {
+                    name: name.clone(),
+                    types: credential.types.clone(),
+                    sensors: credential.sensors,
+                }),
             });
         }
         Ok(Self { keys, anonymous: Arc::default() })

@@ -23,13 +23,15 @@ const TIERS: [(usize, usize); 4] = [(2 << 10, 0), (128 << 10, 12), (1 << 20, 6),
 /// The pace that a message must keep while others wait for its tier.
 const PACE: (usize, Duration) = (128 << 10, Duration::from_secs(2));
 
-/// A type by its index, or what matches none.
+/// A type by its id, or what matches none.
 pub(super) type Account = Option<usize>;
 
 pub(super) struct Budget {
     limit: usize,
     /// The first is for what matches no type.
     types: Vec<Share>,
+    /// How many types are configured.
+    in_use: AtomicUsize,
     jobs: AtomicUsize,
     tiers: [Tier; TIERS.len()],
 }
@@ -63,8 +65,20 @@ impl Share {
 
 impl Budget {
     pub fn new(limit: usize, types: usize) -> Arc<Self> {
-        let types = (0..=types).map(|_| Share::default()).collect();
-        Arc::new(Self { limit, types, jobs: 0.into(), tiers: Default::default() })
+        let (in_use, types) = (
+            types.into(),
+            (0..=types + crate::pipeline::SPARE_IDS).map(|_| Share::default()).collect(),
+        );
+        Arc::new(Self { limit, types, in_use, jobs: 0.into(), tiers: Default::default() })
+    }
+
+    /// It never goes back to one, since that type's id need not be the first.
+    pub fn set_types(&self, types: usize) {
+        self.in_use.store(types.max(2), SeqCst);
+    }
+
+    pub fn is_idle(&self, account: Account) -> bool {
+        self.share(account).used.load(SeqCst) == 0
     }
 
     pub fn used(&self) -> usize {
@@ -77,7 +91,7 @@ impl Budget {
     }
 
     fn has_one_type(&self) -> bool {
-        self.types.len() == 2
+        self.in_use.load(SeqCst) == 1
     }
 
     /// Whether more should be read for a type.
@@ -85,7 +99,11 @@ impl Budget {
     pub fn has_room(&self, account: Account) -> bool {
         let (own, half) = (self.share(account).used.load(SeqCst), self.limit / 2);
         let free = half.saturating_sub(self.jobs.load(SeqCst));
-        own < if self.has_one_type() { half } else { free.max(half / 4 / self.types.len()).max(1) }
+        own < if self.has_one_type() {
+            half
+        } else {
+            free.max(half / 4 / (self.in_use.load(SeqCst) + 1)).max(1)
+        }
     }
 
     /// A new connection is read before its type is known, so a type's room does not bound what such

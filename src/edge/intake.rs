@@ -7,12 +7,14 @@
 use std::cell::{Cell, OnceCell, RefCell};
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use tokio::sync::oneshot;
 
 use super::budget::{Account, JobClaim};
+use super::routes::Routes;
 use super::{Linger, Shared};
 use crate::pipeline::{Capacity, Job, JobResult, Message, Messages, Refusal, Rejected};
 use crate::pool::Stopwatch;
@@ -43,6 +45,8 @@ pub(super) struct Intake {
     pub scratch: RefCell<Box<[u8]>>,
     /// For each type and patience, the open job and the size of the last.
     slots: RefCell<Vec<(Weak<Receipt>, Capacity)>>,
+    /// The thread's own copy, and which change it dates from.
+    routes: RefCell<(Rc<Routes>, u64)>,
     next_arrival: Cell<Nanos>,
     /// Times the thread. Its job is one read or request, and it counts messages.
     pub reads: Arc<Stopwatch>,
@@ -62,14 +66,31 @@ struct Receipt {
 
 impl Intake {
     pub fn new(shared: Arc<Shared>, reads: Arc<Stopwatch>) -> Rc<Self> {
-        let slots = vec![Default::default(); (shared.config.types.len() + 1) * PATIENCES].into();
+        let rerouted = shared.rerouted.load(SeqCst);
+        let routes = (Rc::new(shared.routes.read().clone()), rerouted).into();
         Rc::new(Self {
+            routes,
             shared,
             scratch: RefCell::new(vec![0; READ_BYTES].into()),
-            slots,
+            slots: RefCell::default(),
             next_arrival: Cell::new(0),
             reads,
         })
+    }
+
+    #[inline]
+    pub fn routes(&self) -> Rc<Routes> {
+        let (mut own, rerouted) = (self.routes.borrow_mut(), self.rerouted());
+        if own.1 != rerouted {
+            *own = (Rc::new(self.shared.routes.read().clone()), rerouted);
+        }
+        Rc::clone(&own.0)
+    }
+
+    /// Rises when a type that was looked up must be looked up again.
+    #[inline]
+    pub fn rerouted(&self) -> u64 {
+        self.shared.rerouted.load(SeqCst)
     }
 
     /// Reads the clock for the messages of one read.
@@ -116,14 +137,14 @@ impl Intake {
     ) -> Ticket {
         let slot = type_index.map_or(0, |index| index + 1) * PATIENCES + patience as usize;
         let most =
-            type_index.map_or(u32::MAX, |index| self.shared.config.types[index].batch.max_readings);
+            self.routes().lane(type_index).map_or(u32::MAX, |lane| lane.of.batch.max_readings);
         let fits = |(messages, _): &(Messages, JobClaim)| {
             messages.count() < most as usize
                 && messages.bytes() + message.payload.len() <= MOST_JOB_BYTES
                 // A topic is kept once here, and then in each reading.
                 && messages.count() * message.address.len() <= 4 * MOST_JOB_BYTES
         };
-        let current = self.slots.borrow()[slot].0.upgrade();
+        let current = self.slots.borrow().get(slot).and_then(|(open, _)| open.upgrade());
         // What gzip inflates to is unknown, so it ends its job.
         let current = current.filter(|receipt| receipt.open.borrow().as_ref().is_some_and(fits));
         let receipt = current.unwrap_or_else(|| self.open(slot, type_index, patience));
@@ -145,7 +166,9 @@ impl Intake {
         type_index: Option<usize>,
         patience: Patience,
     ) -> Rc<Receipt> {
-        let (current, capacity) = &mut self.slots.borrow_mut()[slot];
+        let slots = &mut *self.slots.borrow_mut();
+        slots.resize(slots.len().max(slot + 1), Default::default());
+        let (current, capacity) = &mut slots[slot];
         let largest = self.shared.config.limits.message_size.bytes();
         let is_overrun = self.shared.budget.is_overrun(type_index, largest);
         let receipt = Rc::new(Receipt {
@@ -168,8 +191,8 @@ impl Intake {
             let count = messages.count() as u64;
             let mut outcome =
                 intake.send(messages, type_index, patience, &job.held, is_overrun).await;
-            if let (Err(_), Some(index)) = (&outcome, type_index) {
-                intake.shared.pipeline.types()[index].metrics().refused.inc_by(count);
+            if let (Err(_), Some(lane)) = (&outcome, intake.routes().lane(type_index)) {
+                lane.refused.inc_by(count);
             }
             drop(claim);
             let news = outcome.as_mut().ok().and_then(|stored| stored.kept.take());
@@ -196,7 +219,10 @@ impl Intake {
         held: &Cell<bool>,
         is_overrun: bool,
     ) -> JobResult {
-        let admission = self.shared.pipeline.admission(type_index);
+        let routes = self.routes();
+        let admission = routes
+            .lane(type_index)
+            .map_or(&self.shared.pipeline.unmatched, |lane| &lane.path.admission);
         if is_overrun {
             return Err(admission.lack_of_room().map_or(Refusal::Busy, Refusal::NoRoom));
         }

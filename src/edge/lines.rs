@@ -31,26 +31,26 @@ pub(super) async fn serve(stream: Stream, client: &Client) {
 /// Where a listener's lines go.
 pub(super) struct Route<'a> {
     intake: &'a Rc<Intake>,
-    pub type_index: Option<usize>,
-    name: &'a str,
+    type_name: Option<&'a str>,
 }
 
 impl<'a> Route<'a> {
-    pub fn new(intake: &'a Rc<Intake>, listener: &Listener) -> Self {
-        let types = &intake.shared.config.types;
-        let type_index = listener
-            .config
-            .type_name
-            .as_ref()
-            .map_or(types.catch_all(), |name| types.position(name));
-        Self { intake, type_index, name: intake.shared.type_name(type_index).unwrap_or_default() }
+    pub fn new(intake: &'a Rc<Intake>, listener: &'a Listener) -> Self {
+        Self { intake, type_name: listener.config.type_name.as_deref() }
+    }
+
+    pub fn type_index(&self) -> Option<usize> {
+        let routes = self.intake.routes();
+        self.type_name.map_or_else(|| routes.catch_all(), |name| routes.named(name))
     }
 
     pub fn submit(&self, payload: &[u8], patience: Patience, sender: &Arc<Sender>) -> Ticket {
+        let (routes, type_index) = (self.intake.routes(), self.type_index());
+        let name = self.type_name.or(routes.name(type_index)).unwrap_or_default();
         self.intake.submit(
-            self.type_index,
+            type_index,
             patience,
-            self.intake.message(Via::Type, self.name, payload, sender),
+            self.intake.message(Via::Type, name, payload, sender),
         )
     }
 }

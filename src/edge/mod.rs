@@ -13,6 +13,7 @@ mod listener;
 pub mod mqtt;
 mod nats;
 mod replay;
+mod routes;
 mod udp;
 
 use std::net::SocketAddr;
@@ -43,6 +44,7 @@ use access::Keyring;
 use budget::Budget;
 use intake::Intake;
 use listener::Place;
+use routes::Routes;
 
 /// The credentials in force. A reload replaces them.
 pub struct Keys {
@@ -68,7 +70,11 @@ impl Keys {
 
 /// What all edge threads share.
 struct Shared {
+    /// As it was at the start. The types are in `routes`.
     config: Arc<Config>,
+    routes: RwLock<Routes>,
+    /// Rises when they change, so that a thread need not take the lock to see that.
+    rerouted: AtomicU64,
     pipeline: Arc<Pipeline>,
     keys: Arc<Keys>,
     budget: Arc<Budget>,
@@ -97,10 +103,6 @@ impl Shared {
     fn is_closing(&self) -> bool {
         self.closing.load(Relaxed)
     }
-
-    fn type_name(&self, index: Option<usize>) -> Option<&str> {
-        index.map(|index| self.config.types[index].name.as_str())
-    }
 }
 
 /// What the edge is built from.
@@ -126,6 +128,8 @@ impl Edge {
     pub fn start(inputs: Inputs, metrics: &Metrics) -> anyhow::Result<Self> {
         let Inputs { config, pipeline, keys, listeners, most_connections } = inputs;
         let shared = Arc::new(Shared {
+            routes: Routes::new(Arc::clone(&config), &pipeline, None).into(),
+            rerouted: AtomicU64::new(0),
             pipeline,
             keys,
             budget: Budget::new(config.limits.bytes_in_flight.bytes(), config.types.len()),
@@ -211,6 +215,26 @@ impl Edge {
         self.threads.iter().cloned().fold(agent, |agent, (name, reads)| {
             agent.fixed(format!("the thread {name}"), move || reads.sample())
         })
+    }
+
+    /// Follows the pipeline's types, and gives the messages for those that have gone a moment to finish.
+    pub fn reroute(&self, config: Arc<Config>) {
+        let Shared { routes, rerouted, pipeline, budget, .. } = &*self.shared;
+        let old = routes.read().clone();
+        let new = Routes::new(config, pipeline, Some(&old));
+        let gone = old.config.types.iter().filter(|of| new.named(&of.name).is_none());
+        let gone: Vec<_> = gone.map(|of| old.named(&of.name)).collect();
+        if new.config.types.len() > 1 || !gone.is_empty() {
+            budget.set_types(new.config.types.len());
+        }
+        *routes.write() = new;
+        rerouted.fetch_add(1, SeqCst);
+        for _ in (0..100).take_while(|_| !gone.is_empty()) {
+            thread::sleep(Duration::from_millis(20));
+            if gone.iter().all(|account| budget.is_idle(*account)) {
+                break;
+            }
+        }
     }
 
     pub fn bytes_in_flight(&self) -> usize {

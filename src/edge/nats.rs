@@ -5,6 +5,7 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
@@ -17,9 +18,10 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::intake::{Intake, Patience, Ticket, Verdict};
-use crate::config::{SinkKind, Type};
+use crate::config::{SinkKind, Type, WhenFull};
 use crate::net::backoff::Backoff;
 use crate::net::nats::{self, Stream};
+use crate::pipeline::Branch;
 use crate::reading::Via;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
@@ -44,10 +46,12 @@ impl NatsSource {
         let names = [source.stream.as_deref(), source.subject.as_deref()];
         let files = [source.credentials_file.as_deref(), source.ca_file.as_deref()];
         let stream = Stream::new(&of.name, &source.url.read()?, names, files)?;
-        if of.sink.kind == SinkKind::Nats
-            && Stream::of_sink(&of.name, &of.sink)?.is_same_subject(&stream)
-        {
-            return Err("the sink publishes to the same subject; give one another `subject`".into());
+        for branch in of.branches().iter().filter(|branch| branch.sink.kind == SinkKind::Nats) {
+            if Stream::of_sink(&of.name, &branch.sink)?.is_same_subject(&stream) {
+                return Err(
+                    "the sink publishes to the same subject; give one another `subject`".into()
+                );
+            }
         }
         let consumer = source.consumer.clone().unwrap_or_else(|| format!("tandemd-{}", of.name));
         nats::check_name("consumer", &consumer)?;
@@ -143,17 +147,35 @@ impl NatsSource {
         let (consumer, context) = timeout(2 * TIMEOUT, self.subscribe()).await??;
         let (client, address) = (context.client(), context.client().new_inbox());
         let mut inbox = client.subscribe(address.clone()).await?;
-        let path = &intake.shared.pipeline.types()[type_index];
         let ack_wait = self.ack_wait.min(consumer.cached_info().config.ack_wait);
         // The mean readings a message, by which room is turned into a number of messages.
-        let mut typical = path.config().batch.max_readings as usize;
+        let mut typical = intake
+            .routes()
+            .lane(Some(type_index))
+            .map_or(1, |lane| lane.of.batch.max_readings as usize);
         while !intake.shared.is_closing() {
+            let path = Arc::clone(
+                &intake.routes().lane(Some(type_index)).context("the type is gone")?.path,
+            );
+            let stages = path.stages();
+            // A sink that may skip holds nothing back, unless all may.
+            let skips = |branch: &Branch| branch.config().sink.when_full == WhenFull::Skip;
+            let firm = || {
+                stages
+                    .branches
+                    .iter()
+                    .filter(|branch| !skips(branch) || stages.branches.iter().all(skips))
+            };
             // Two batches a thread keep the pool busy, and leave the rest to other daemons.
-            let most = 2 * path.completion().threads() * path.config().batch.max_readings as usize;
-            let room = most.saturating_sub(in_hand.readings.get());
+            let most = firm()
+                .map(|branch| {
+                    2 * branch.completion().threads() * branch.config().batch.max_readings as usize
+                })
+                .min();
+            let room = most.unwrap_or(0).saturating_sub(in_hand.readings.get());
             if room == 0
-                || path.sink_failure().is_some()
-                || path.admission().lack_of_room().is_some()
+                || firm().any(|branch| branch.failure().is_some())
+                || path.admission.lack_of_room().is_some()
             {
                 let _ = timeout(Duration::from_millis(100), in_hand.fell.notified()).await;
                 continue;
@@ -186,16 +208,11 @@ impl NatsSource {
                 let ticket = intake.submit(
                     Some(type_index),
                     Patience::Stream,
-                    intake.message(
-                        via,
-                        &path.config().name,
-                        &message.payload,
-                        &std::sync::Arc::default(),
-                    ),
+                    intake.message(via, &stages.config().name, &message.payload, &Arc::default()),
                 );
                 in_hand.readings.set(in_hand.readings.get() + readings);
                 let (in_hand, delivered, ack_wait) =
-                    (Rc::clone(in_hand), path.delivered(), ack_wait);
+                    (Rc::clone(in_hand), firm().map(Branch::delivered).collect(), ack_wait);
                 tokio::task::spawn_local(async move {
                     acknowledge(message.split().1, ticket, delivered, ack_wait).await;
                     in_hand.readings.set(in_hand.readings.get() - readings);
@@ -220,7 +237,7 @@ fn unfilled(status: &async_nats::Message) -> anyhow::Result<usize> {
 async fn acknowledge(
     acker: jetstream::message::Acker,
     mut ticket: Ticket,
-    mut delivered: tokio::sync::watch::Receiver<crate::store::journal::Position>,
+    sinks: Vec<tokio::sync::watch::Receiver<crate::store::journal::Position>>,
     ack_wait: Duration,
 ) {
     if let Verdict::Refused(_) = ticket.settled().await {
@@ -228,14 +245,17 @@ async fn acknowledge(
     }
     let end = ticket.end();
     drop(ticket);
-    while timeout(ack_wait / 3, delivered.wait_for(|delivered| Some(*delivered) >= end))
-        .await
-        .is_err()
-    {
-        let _ = acker.ack_with(AckKind::Progress).await;
+    for mut delivered in sinks {
+        while timeout(ack_wait / 3, delivered.wait_for(|delivered| Some(*delivered) >= end))
+            .await
+            .is_err()
+        {
+            let _ = acker.ack_with(AckKind::Progress).await;
+        }
+        if Some(*delivered.borrow()) < end {
+            return;
+        }
     }
     // If this is lost, the message comes again and the sink drops it by its identity.
-    if Some(*delivered.borrow()) >= end {
-        let _ = acker.ack().await;
-    }
+    let _ = acker.ack().await;
 }

@@ -32,7 +32,7 @@ pub(super) async fn serve(
         while let Poll::Ready(received) = socket.poll_recv_from(context, &mut buffer) {
             unseen.replace(true);
             let datagram = buffer.filled();
-            if !shared.budget.has_room(route.type_index)
+            if !shared.budget.has_room(route.type_index())
                 || datagram.len() > shared.config.limits.message_size.bytes()
             {
                 listener.metrics.dropped.inc();

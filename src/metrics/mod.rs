@@ -35,7 +35,11 @@ pub struct Metrics {
     journal_errors: IntCounterVec,
     damaged_bytes: IntCounterVec,
     missing_segments: IntCounterVec,
-    type_gauges: [IntGaugeVec; 5],
+    /// These are set afresh at each scrape.
+    pub journal_gauges: [IntGaugeVec; 3],
+    pub sink_gauges: [IntGaugeVec; 3],
+    pub sensors: IntGaugeVec,
+    untracked: IntCounterVec,
     sync_seconds: HistogramVec,
     delivery_seconds: HistogramVec,
     open: IntGaugeVec,
@@ -66,12 +70,12 @@ impl Metrics {
         let gauges = |name, help, labels: &[&str]| {
             add(&registry, IntGaugeVec::new(options(name, help), labels))
         };
-        let times = |name, help, buckets: &[f64]| {
+        let times = |name, help, buckets: &[f64], labels: &[&str]| {
             add(
                 &registry,
                 HistogramVec::new(
                     HistogramOpts::from(options(name, help)).buckets(buckets.into()),
-                    &["type"],
+                    labels,
                 ),
             )
         };
@@ -104,12 +108,12 @@ impl Metrics {
             )?,
             orphaned: gauge(
                 "orphaned_readings",
-                "Readings in the journals of types that are no longer configured.",
+                "Readings that wait for types or sinks that are no longer configured.",
             )?,
             readings: counters(
                 "readings_total",
                 "Readings by outcome. A line or object that cannot be decoded is only dead_lettered.",
-                &["type", "outcome"],
+                &["type", "sink", "outcome"],
             )?,
             messages: counters(
                 "failed_messages_total",
@@ -124,7 +128,7 @@ impl Metrics {
             sink_errors: counters(
                 "sink_errors_total",
                 "Failed writes to the sink, by whether they are retried.",
-                &["type", "kind"],
+                &["type", "sink", "kind"],
             )?,
             journal_errors: counters(
                 "journal_errors_total",
@@ -141,12 +145,7 @@ impl Metrics {
                 "Journal segments found deleted or cut short, with readings still to deliver.",
                 &["type"],
             )?,
-            type_gauges: [
-                gauges(
-                    "backlog_readings",
-                    "Readings acknowledged and not yet delivered.",
-                    &["type"],
-                )?,
+            journal_gauges: [
                 gauges("journal_bytes", "Size of the journal on disk.", &["type"])?,
                 gauges(
                     "journal_max_bytes",
@@ -154,17 +153,37 @@ impl Metrics {
                     &["type"],
                 )?,
                 gauges("journal_full", "1 while the journal refuses new data.", &["type"])?,
-                gauges("sink_up", "0 while writes to the sink fail.", &["type"])?,
             ],
+            sink_gauges: [
+                gauges(
+                    "backlog_readings",
+                    "Readings acknowledged and not yet delivered.",
+                    &["type", "sink"],
+                )?,
+                gauges("backlog_age_seconds", "Age of the oldest of those.", &["type", "sink"])?,
+                gauges("sink_up", "0 while writes to the sink fail.", &["type", "sink"])?,
+            ],
+            sensors: gauges(
+                "sensors",
+                "Series that are active, or silent for `silent_after`.",
+                &["type", "state"],
+            )?,
+            untracked: counters(
+                "sensors_untracked_readings_total",
+                "Readings that the table of sensors had no room or time for. They are stored all the same.",
+                &["type"],
+            )?,
             sync_seconds: times(
                 "journal_sync_seconds",
                 "Time to write and sync one group.",
                 &SYNC_BUCKETS,
+                &["type"],
             )?,
             delivery_seconds: times(
                 "delivery_seconds",
                 "Time from acknowledgement to sink, of each batch's oldest reading.",
                 &DELIVERY_BUCKETS,
+                &["type", "sink"],
             )?,
             open: gauges("connections", "Open connections.", &["protocol"])?,
             accepted: counters(
@@ -197,31 +216,47 @@ impl Metrics {
         Ok(metrics)
     }
 
+    /// Everything, in Prometheus's text format. Only a named sink's series have the label `sink`.
+    pub fn text(&self) -> prometheus::Result<String> {
+        let mut families = self.registry.gather();
+        for metric in families.iter_mut().flat_map(|family| family.mut_metric()) {
+            let mut labels = metric.take_label();
+            labels.retain(|label| label.name() != "sink" || !label.value().is_empty());
+            metric.set_label(labels);
+        }
+        prometheus::TextEncoder::new().encode_to_string(&families)
+    }
+
     pub fn for_type(&self, name: &str) -> TypeMetrics {
         let with = |counters: &IntCounterVec, label| counters.with_label_values(&[name, label]);
-        let [backlog, journal_bytes, journal_max_bytes, journal_full, sink_up] =
-            self.type_gauges.each_ref().map(|gauges| gauges.with_label_values(&[name]));
+        let readings = |outcome| self.readings.with_label_values(&[name, "", outcome]);
         TypeMetrics {
             name: name.into(),
-            acknowledged: with(&self.readings, "acknowledged"),
-            delivered: with(&self.readings, "delivered"),
-            duplicates: with(&self.readings, "duplicate"),
-            dead_lettered: with(&self.readings, "dead_lettered"),
+            acknowledged: readings("acknowledged"),
+            duplicates: readings("duplicate"),
+            dead_lettered: readings("dead_lettered"),
             rejected: with(&self.messages, "rejected"),
             refused: with(&self.messages, "refused"),
-            sink_retries: with(&self.sink_errors, "retry"),
-            sink_refusals: with(&self.sink_errors, "never"),
             notes: Note::ALL.map(|note| with(&self.notes, note.describe().0)),
             journal_errors: self.journal_errors.with_label_values(&[name]),
             damaged_bytes: self.damaged_bytes.with_label_values(&[name]),
             missing_segments: self.missing_segments.with_label_values(&[name]),
+            untracked: self.untracked.with_label_values(&[name]),
             sync_seconds: self.sync_seconds.with_label_values(&[name]),
-            delivery_seconds: self.delivery_seconds.with_label_values(&[name]),
-            backlog,
-            journal_bytes,
-            journal_max_bytes,
-            journal_full,
-            sink_up,
+        }
+    }
+
+    pub fn for_sink(&self, name: &str, sink: Option<&str>) -> SinkMetrics {
+        let sink = sink.unwrap_or_default();
+        let with =
+            |counters: &IntCounterVec, label| counters.with_label_values(&[name, sink, label]);
+        SinkMetrics {
+            delivered: with(&self.readings, "delivered"),
+            dead_lettered: with(&self.readings, "dead_lettered"),
+            skipped: with(&self.readings, "skipped"),
+            retries: with(&self.sink_errors, "retry"),
+            refusals: with(&self.sink_errors, "never"),
+            delivery_seconds: self.delivery_seconds.with_label_values(&[name, sink]),
         }
     }
 
@@ -244,25 +279,25 @@ impl Metrics {
 pub struct TypeMetrics {
     name: String,
     pub acknowledged: IntCounter,
-    pub delivered: IntCounter,
     pub duplicates: IntCounter,
     pub dead_lettered: IntCounter,
     pub rejected: IntCounter,
     pub refused: IntCounter,
-    pub sink_retries: IntCounter,
-    pub sink_refusals: IntCounter,
     pub journal_errors: IntCounter,
     pub damaged_bytes: IntCounter,
     pub missing_segments: IntCounter,
+    pub untracked: IntCounter,
     pub sync_seconds: Histogram,
-    pub delivery_seconds: Histogram,
     notes: [IntCounter; Note::ALL.len()],
-    /// This and the other gauges are set at each scrape.
-    pub backlog: IntGauge,
-    pub journal_bytes: IntGauge,
-    pub journal_max_bytes: IntGauge,
-    pub journal_full: IntGauge,
-    pub sink_up: IntGauge,
+}
+
+pub struct SinkMetrics {
+    pub delivered: IntCounter,
+    pub dead_lettered: IntCounter,
+    pub skipped: IntCounter,
+    pub retries: IntCounter,
+    pub refusals: IntCounter,
+    pub delivery_seconds: Histogram,
 }
 
 impl TypeMetrics {

@@ -83,16 +83,18 @@ fn predicted(pool: &PoolReport) -> Predicted {
 }
 
 /// Register it with a [`prometheus::Registry`]. It outlives the agent, with the last report.
+#[derive(Clone)]
 pub struct TuningCollector {
-    latest: Arc<Mutex<Arc<Report>>>,
-    handles: Vec<Option<PoolHandle>>,
+    followed: Arc<Mutex<Followed>>,
     descriptions: Vec<Desc>,
 }
 
+type Followed = (Arc<Mutex<Arc<Report>>>, Vec<Option<PoolHandle>>);
+
 impl TuningCollector {
     pub fn new(agent: &Agent) -> Self {
-        let (latest, handles) = (Arc::clone(&agent.latest), agent.handles.clone());
-        let mut collector = Self { latest, handles, descriptions: Vec::new() };
+        let followed = Arc::new(Mutex::new((Arc::clone(&agent.latest), agent.handles.clone())));
+        let mut collector = Self { followed, descriptions: Vec::new() };
         let describe = |family: MetricFamily| {
             let labels = family.get_metric().first()?.get_label();
             let labels = labels.iter().map(|label| label.name().to_owned()).collect();
@@ -100,6 +102,11 @@ impl TuningCollector {
         };
         collector.descriptions = collector.collect().into_iter().filter_map(describe).collect();
         collector
+    }
+
+    /// Turns to an agent that replaces the last.
+    pub fn follow(&self, agent: &Agent) {
+        *self.followed.lock() = (Arc::clone(&agent.latest), agent.handles.clone());
     }
 }
 
@@ -109,9 +116,10 @@ impl Collector for TuningCollector {
     }
 
     fn collect(&self) -> Vec<MetricFamily> {
-        let mut report = Report::clone(&Arc::clone(&self.latest.lock()));
+        let (latest, handles) = self.followed.lock().clone();
+        let mut report = Report::clone(&Arc::clone(&latest.lock()));
         let mut live = Vec::new();
-        for (pool, handle) in report.pools.iter_mut().zip(&self.handles) {
+        for (pool, handle) in report.pools.iter_mut().zip(&handles) {
             if let Some(handle) = handle {
                 (pool.threads, pool.queue_length) = (handle.threads(), handle.queue_len());
                 live.push((labels(pool, None), handle.totals(), handle.times()));
@@ -177,6 +185,7 @@ impl Collector for TuningCollector {
 fn labels(pool: &PoolReport, model: Option<Model>) -> Vec<LabelPair> {
     let pairs = [
         ("model", model.map(|model| model.to_string())),
+        ("sink", pool.sink.clone()),
         ("stage", Some(pool.stage.to_string())),
         ("type", Some(pool.type_name.clone().unwrap_or_default())),
     ];

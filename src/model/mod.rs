@@ -39,5 +39,5 @@ pub use queue::{MAX_THREADS, ModelError, Queue};
 pub use solution::Solution;
 pub(crate) use station::TARGET_QUANTILE;
 pub use station::{Constraint, Constraints, Station};
-pub use tandem::{Plan, PoolPlan, Stage, Tandem, TypeLoad};
+pub use tandem::{Branch, Plan, PoolPlan, Stage, Tandem, TypeLoad};
 pub use transient::Transient;

@@ -1,7 +1,7 @@
 //! The network: a handler pool per type, one demultiplexer, and a completion pool per type.
 //!
 //! The handlers' throughputs add up to the demultiplexer's arrivals, and its throughput splits in
-//! the same proportions among the completion pools.
+//! the same proportions among the types. A type with several sinks gives each all of its share.
 
 use std::fmt;
 use std::time::Duration;
@@ -35,15 +35,6 @@ impl Stage {
             Self::Completion => "completion",
         }
     }
-
-    /// The stage and type of pool `index` among those of `types` types, in the order of a plan.
-    pub(crate) fn of(index: usize, types: usize) -> (Self, Option<usize>) {
-        match index.checked_sub(types) {
-            None => (Self::Handler, Some(index)),
-            Some(0) => (Self::Demux, None),
-            Some(past) => (Self::Completion, Some(past - 1)),
-        }
-    }
 }
 
 impl fmt::Display for Stage {
@@ -68,9 +59,64 @@ pub struct TypeLoad {
     pub latency_target: Option<Duration>,
     /// The longest that a job waits for its batch to close, before the completion pool.
     pub batch_delay: Duration,
+    /// The name of the sink behind `completion`. It is empty for a type's only one.
+    pub sink: String,
+    /// Its other sinks.
+    pub branches: Vec<Branch>,
+}
+
+/// A sink's own completion pool. The fields mean what they do in [`TypeLoad`].
+#[derive(Debug, Clone, PartialEq)]
+#[non_exhaustive]
+pub struct Branch {
+    /// The sink's name.
+    pub sink: String,
+    /// Its pool.
+    pub completion: Station,
+    /// Its target.
+    pub latency_target: Option<Duration>,
+    /// Its batches' delay.
+    pub batch_delay: Duration,
+}
+
+impl Branch {
+    /// Its pool's table in a file.
+    pub(crate) fn key(&self, type_name: &str) -> String {
+        match &*self.sink {
+            "" => format!("types.{type_name}.completion"),
+            sink => format!("types.{type_name}.sinks.{sink}.completion"),
+        }
+    }
+
+    /// A sink with no latency target and no batching.
+    pub fn new(sink: impl Into<String>, completion: Station) -> Self {
+        Self { sink: sink.into(), completion, latency_target: None, batch_delay: Duration::ZERO }
+    }
 }
 
 impl TypeLoad {
+    /// A type with these sinks. `None` if there are none.
+    pub fn branching(
+        name: impl Into<String>,
+        arrival_rate: f64,
+        handlers: Station,
+        sinks: impl IntoIterator<Item = Branch>,
+    ) -> Option<Self> {
+        let mut sinks = sinks.into_iter();
+        let Branch { sink, completion, latency_target, batch_delay } = sinks.next()?;
+        let (name, branches) = (name.into(), sinks.collect());
+        Some(Self {
+            name,
+            arrival_rate,
+            handlers,
+            completion,
+            latency_target,
+            batch_delay,
+            sink,
+            branches,
+        })
+    }
+
     /// A type with no latency target and no batching.
     pub fn new(
         name: impl Into<String>,
@@ -79,14 +125,24 @@ impl TypeLoad {
         completion: Station,
     ) -> Self {
         let (name, batch_delay) = (name.into(), Duration::ZERO);
-        Self { name, arrival_rate, handlers, completion, latency_target: None, batch_delay }
+        let (sink, branches) = Default::default();
+        Self {
+            name,
+            arrival_rate,
+            handlers,
+            completion,
+            latency_target: None,
+            batch_delay,
+            sink,
+            branches,
+        }
     }
 }
 
 /// Three stages of pools under a load.
 ///
 /// Pools always come in this order: each type's handlers, the demultiplexer, each type's
-/// completion pool.
+/// completion pools.
 ///
 /// ```
 /// use tandemd::model::{Constraints, Station, Tandem, TypeLoad};
@@ -100,6 +156,8 @@ impl TypeLoad {
 pub struct Tandem {
     demux: Station,
     types: Vec<TypeLoad>,
+    /// Every completion pool, with its type's index.
+    sinks: Vec<(usize, Branch)>,
 }
 
 impl Tandem {
@@ -115,9 +173,17 @@ impl Tandem {
             };
             check("arrival_rate", load.arrival_rate, 0.0..=1e15).map_err(at(""))?;
             load.handlers.check().map_err(at(".handlers"))?;
-            load.completion.check().map_err(at(".completion"))?;
         }
-        Ok(Self { demux, types })
+        let mut sinks = Vec::new();
+        for (owner, load) in types.iter().enumerate() {
+            let TypeLoad { completion, latency_target, batch_delay, .. } = *load;
+            let first = Branch { sink: load.sink.clone(), completion, latency_target, batch_delay };
+            for branch in [first].into_iter().chain(load.branches.iter().cloned()) {
+                branch.completion.check().map_err(|error| error.within(&branch.key(&load.name)))?;
+                sinks.push((owner, branch));
+            }
+        }
+        Ok(Self { demux, types, sinks })
     }
 
     /// The types, as given.
@@ -146,21 +212,32 @@ impl Tandem {
     }
 
     pub(crate) fn pools(&self) -> usize {
-        2 * self.types.len() + 1
+        self.types.len() + 1 + self.sinks.len()
+    }
+
+    /// A pool's stage, and its type's index.
+    pub(crate) fn place(&self, pool: usize) -> (Stage, Option<usize>) {
+        match pool.checked_sub(self.types.len()) {
+            None => (Stage::Handler, Some(pool)),
+            Some(0) => (Stage::Demux, None),
+            Some(past) => (Stage::Completion, Some(self.sinks[past - 1].0)),
+        }
+    }
+
+    /// `None` for a pool of an earlier stage.
+    pub(crate) fn branch(&self, pool: usize) -> Option<&Branch> {
+        Some(&self.sinks[pool.checked_sub(self.types.len() + 1)?].1)
     }
 
     pub(crate) fn station(&self, pool: usize) -> &Station {
-        match Stage::of(pool, self.types.len()) {
-            (Stage::Handler, Some(owner)) => &self.types[owner].handlers,
-            (_, Some(owner)) => &self.types[owner].completion,
-            (_, None) => &self.demux,
-        }
+        let early = || self.types.get(pool).map_or(&self.demux, |load| &load.handlers);
+        self.branch(pool).map_or_else(early, |branch| &branch.completion)
     }
 
     /// What the latency target leaves for the pool's own response time.
     pub(crate) fn latency(&self, pool: usize) -> Option<f64> {
-        let load = &self.types[pool.checked_sub(self.types.len() + 1)?];
-        Some(load.latency_target?.saturating_sub(load.batch_delay).as_secs_f64())
+        let branch = self.branch(pool)?;
+        Some(branch.latency_target?.saturating_sub(branch.batch_delay).as_secs_f64())
     }
 
     /// Carries `scale` times the load downstream. `size` picks each pool's threads from its index
@@ -174,7 +251,7 @@ impl Tandem {
         let types = self.types.len();
         let mut pools: Vec<PoolPlan> = Vec::with_capacity(self.pools());
         for pool in 0..self.pools() {
-            let (stage, type_index) = Stage::of(pool, types);
+            let (stage, type_index) = self.place(pool);
             let passed_on = match (stage, type_index) {
                 (Stage::Handler, Some(owner)) => self.types[owner].arrival_rate * scale,
                 (_, Some(owner)) => {
@@ -188,6 +265,7 @@ impl Tandem {
             let Operation { interval, readings, queue, solution, broken } =
                 station.operate(arrival_rate, threads, limits, self.latency(pool));
             pools.push(PoolPlan {
+                index: pool,
                 stage,
                 type_index,
                 threads,
@@ -221,7 +299,7 @@ impl Tandem {
 #[derive(Debug, Clone, PartialEq)]
 #[non_exhaustive]
 pub struct Plan {
-    /// Each type's handlers, the demultiplexer, then each type's completion pool.
+    /// Each type's handlers, the demultiplexer, then each type's completion pools.
     pub pools: Vec<PoolPlan>,
     /// The index of the pool that fails first as the load rises. `None` without load.
     pub bottleneck: Option<usize>,
@@ -254,6 +332,8 @@ impl Plan {
 #[derive(Debug, Clone, Copy, PartialEq)]
 #[non_exhaustive]
 pub struct PoolPlan {
+    /// Its place in the plan.
+    pub index: usize,
     /// Its stage.
     pub stage: Stage,
     /// Its type's index in [`Tandem::types`]. `None` for the demultiplexer.

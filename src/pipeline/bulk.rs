@@ -26,7 +26,7 @@ pub(super) struct Bulk(Sender<Work>);
 impl Bulk {
     pub fn start() -> std::io::Result<Self> {
         let (sender, inbox) = unbounded();
-        super::start::vital("inflate".into(), move || run(&inbox)).map(|_| Self(sender))
+        super::threads::vital("inflate".into(), move || run(&inbox)).map(|_| Self(sender))
     }
 
     /// Has `handler` decode the job here, or a copy of it on the thread. Returns the readings so far.

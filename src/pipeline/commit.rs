@@ -17,6 +17,7 @@ use crate::pool::Pool;
 use crate::reading::{Block, Identity};
 use crate::store::dead_letters::Letter;
 use crate::store::journal::{Position, Record, Writer};
+use crate::store::sensors::Sensors;
 
 const MOST_APPENDS: usize = 1024;
 /// Decoded readings can be many times their payloads' size, so they have a bound of their own.
@@ -87,7 +88,8 @@ pub(super) struct Committer {
     pub writer: Writer,
     pub window: Option<Window>,
     pub room: Arc<Room>,
-    pub dispatcher: Arc<Dispatcher>,
+    pub dispatchers: Arc<[Arc<Dispatcher>]>,
+    pub sensors: Option<Arc<Sensors>>,
     pub demux: Arc<Pool<Event>>,
 }
 
@@ -115,7 +117,12 @@ impl Committer {
         let lack = self.writer.check_room().err();
         if lack.is_some() {
             // The writer has moved on from its last segment, which may now be removed.
-            self.dispatcher.release_soon();
+            self.dispatchers.iter().for_each(|dispatcher| dispatcher.release_soon());
+        }
+        if (lack.is_some() || self.writer.is_filling())
+            && let Some(point) = self.dispatchers[0].journal.skip_point()
+        {
+            self.dispatchers.iter().for_each(|dispatcher| dispatcher.skip_to(point));
         }
         self.set_room(lack.as_deref());
     }
@@ -171,9 +178,13 @@ impl Committer {
         metrics.duplicates.inc_by(copies.into());
         metrics.acknowledged.inc_by(readings.into());
 
-        let end = self.dispatcher.committed(records);
+        self.sensors
+            .iter()
+            .for_each(|sensors| sensors.hear(records.iter().map(|record| &record.block)));
+        self.dispatchers[1..].iter().for_each(|other| _ = other.committed(records.clone()));
+        let end = self.dispatchers[0].committed(records);
 
-        let mut event = Event::new(&self.dispatcher);
+        let mut event = Event::new(&self.dispatchers);
         for (append, (records, readings)) in group.drain(..).zip(counts) {
             let kept = (!append.letters.is_empty()).then(|| {
                 let (parts, (kept, news)) =
@@ -186,7 +197,7 @@ impl Committer {
             event.readings += readings;
             event.replies.push((append.reply, Stored { end, rejected: append.rejected, kept }));
             if self.state.config.batch.is_off() {
-                self.post(std::mem::replace(&mut event, Event::new(&self.dispatcher)));
+                self.post(std::mem::replace(&mut event, Event::new(&self.dispatchers)));
             }
         }
         if !event.replies.is_empty() {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::batch::Batch;
 use super::dispatcher::Dispatcher;
 use super::isolation::{self, Answer, Blamed, Stopping, Trials};
-use super::{Message, TypeState};
+use super::{Message, SinkState};
 use crate::net::backoff::Backoff;
 use crate::pool::JobContext;
 use crate::reading::time;
@@ -21,7 +21,7 @@ const LONGEST_WAIT: Duration = Duration::from_secs(2);
 
 /// What one thread of the pool keeps between its jobs.
 pub(super) struct Completion {
-    pub state: Arc<TypeState>,
+    pub state: Arc<SinkState>,
     pub dispatcher: Arc<Dispatcher>,
     pub sink: Arc<dyn Sink>,
     pub writer: Option<Box<dyn Writer>>,
@@ -76,6 +76,7 @@ impl Delivery<'_> {
         let name = &self.thread.state.config.name;
         tracing::warn!(
             r#type = name,
+            sink = self.thread.state.config.sink_name,
             cause,
             "the sink refused a reading, which is now a dead letter"
         );
@@ -84,11 +85,13 @@ impl Delivery<'_> {
             arrival: time::now(),
             framing: Default::default(),
         };
-        Message { envelope, address: name, payload: run.bytes, sender: None }.letter(
-            name,
-            cause,
-            run.bytes.into(),
-        )
+        Message {
+            envelope,
+            address: &self.thread.state.config.label(),
+            payload: run.bytes,
+            sender: None,
+        }
+        .letter(name, cause, run.bytes.into())
     }
 
     fn attempt(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
@@ -145,7 +148,7 @@ impl Trials for Delivery<'_> {
                     continue;
                 }
             };
-            self.thread.state.metrics.sink_refusals.inc();
+            self.thread.state.metrics.refusals.inc();
             return Ok(refusal);
         }
         Err(Stopping)

@@ -9,7 +9,8 @@ use super::{JobResult, Stored};
 
 /// Says that some appends are durable.
 pub(super) struct Event {
-    dispatcher: Arc<Dispatcher>,
+    /// One for each sink.
+    dispatchers: Arc<[Arc<Dispatcher>]>,
     /// How many records they made, and the readings in those.
     pub records: usize,
     pub readings: u32,
@@ -17,8 +18,8 @@ pub(super) struct Event {
 }
 
 impl Event {
-    pub fn new(dispatcher: &Arc<Dispatcher>) -> Self {
-        Self { dispatcher: Arc::clone(dispatcher), records: 0, readings: 0, replies: Vec::new() }
+    pub fn new(dispatchers: &Arc<[Arc<Dispatcher>]>) -> Self {
+        Self { dispatchers: Arc::clone(dispatchers), records: 0, readings: 0, replies: Vec::new() }
     }
 
     pub fn dispatch(self) {
@@ -26,6 +27,6 @@ impl Event {
             // A sender that has left is not told; its readings are delivered all the same.
             let _ = reply.send(Ok(stored));
         }
-        self.dispatcher.gather(self.records);
+        self.dispatchers.iter().for_each(|dispatcher| dispatcher.gather(self.records));
     }
 }

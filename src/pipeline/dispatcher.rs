@@ -1,4 +1,4 @@
-//! Hands batches to a type's completion pool: from memory while it keeps up, and from the journal when not.
+//! Hands batches to a sink's completion pool: from memory while it keeps up, and from the journal when not.
 //!
 //! Three positions divide the journal, in this order:
 //!
@@ -18,10 +18,11 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::watch;
 
 use super::Batcher;
-use super::TypeState;
+use super::SinkState;
 use super::batch::{Batch, MOST_BYTES};
+use crate::config::Type;
 use crate::pool::Pool;
-use crate::store::journal::{Journal, Position, Progress, Reader, Record, Recovered};
+use crate::store::journal::{Journal, Place, Position, Progress, Reader, Record, Recovered};
 use crate::tune::Sample;
 
 /// Batches that wait in the pool's queue take at most this, and one batch more.
@@ -29,8 +30,10 @@ const MOST_WAITING_BYTES: usize = 8 << 20;
 const READ_AGAIN: Duration = Duration::from_secs(1);
 
 pub(super) struct Dispatcher {
-    of: Arc<TypeState>,
+    of: Arc<SinkState>,
     pub journal: Arc<Journal>,
+    /// The sink's place among the journal's.
+    seat: usize,
     /// Set once at start. Its workers hold the dispatcher until it closes.
     pool: OnceLock<Pool<()>>,
     state: Mutex<State>,
@@ -54,6 +57,10 @@ struct State {
     committed: VecDeque<(Record, Instant)>,
     /// When the readings that are only on disk were acknowledged, ever more coarsely.
     ages: VecDeque<(Position, Instant)>,
+    /// When the batches that are being written were acknowledged.
+    writing: Vec<(Position, Instant)>,
+    /// What lies before the second is given up, and before the first has been.
+    skipped: (Position, Position),
     undelivered: u64,
     only_on_disk: u64,
     waiting_bytes: usize,
@@ -62,9 +69,15 @@ struct State {
 }
 
 impl Dispatcher {
-    pub fn new(of: Arc<TypeState>, recovered: Recovered, checkpoint_every: Duration) -> Self {
+    pub fn new(
+        of: Arc<SinkState>,
+        recovered: &Recovered,
+        seat: usize,
+        checkpoint_every: Duration,
+    ) -> Self {
         let interval = of.config.batch.usual_interval();
-        let Recovered { journal, start, end, readings } = recovered;
+        let (journal, end) = (Arc::clone(&recovered.journal), recovered.end);
+        let Place { start, readings } = recovered.places[seat];
         let now = Instant::now();
         let state = State {
             progress: Progress::new(start),
@@ -77,6 +90,8 @@ impl Dispatcher {
             waiting: VecDeque::new(),
             committed: VecDeque::new(),
             ages: [(start, now)].into(),
+            writing: Vec::new(),
+            skipped: (start, start),
             undelivered: readings,
             only_on_disk: readings,
             waiting_bytes: 0,
@@ -87,6 +102,7 @@ impl Dispatcher {
         Self {
             of,
             journal,
+            seat,
             pool: OnceLock::new(),
             state,
             wake: Condvar::new(),
@@ -106,6 +122,15 @@ impl Dispatcher {
     /// Readings acknowledged and not yet delivered.
     pub fn backlog(&self) -> u64 {
         self.state.lock().undelivered
+    }
+
+    /// When the oldest of them was acknowledged, or else found at the start.
+    pub fn oldest(&self) -> Option<Instant> {
+        let state = &mut *self.state.lock();
+        let on_disk = (state.handed < state.closed).then(|| state.age_at_handed(Instant::now()));
+        let batches =
+            state.waiting.front().into_iter().chain(&state.open).map(|batch| batch.acknowledged);
+        state.writing.iter().map(|(_, at)| *at).chain(batches).chain(on_disk).min()
     }
 
     /// Adds what only the dispatcher knows to a sample of the pool.
@@ -198,6 +223,7 @@ impl Dispatcher {
         let mut state = self.state.lock();
         let batch = state.waiting.pop_front()?;
         state.waiting_bytes -= batch.bytes;
+        state.writing.push((batch.start, batch.acknowledged));
         if state.handed < state.closed {
             self.wake.notify_one();
         }
@@ -210,6 +236,7 @@ impl Dispatcher {
     }
 
     fn finish(&self, state: &mut State, batch: &Batch) {
+        state.writing.retain(|(start, _)| *start != batch.start);
         state.progress.finish(batch.start, batch.end);
         let delivered = state.progress.delivered();
         // Readings lost to damage are never subtracted, so an empty journal resets the count.
@@ -228,6 +255,50 @@ impl Dispatcher {
     pub fn release_soon(&self) {
         self.state.lock().checkpoint_at = Some(Instant::now());
         self.wake.notify_one();
+    }
+
+    /// Has the sink give up what it has not taken before `point`.
+    pub fn skip_to(&self, point: Position) {
+        let mut state = self.state.lock();
+        state.skipped.1 = point.max(state.skipped.1);
+        state.checkpoint_at.get_or_insert_with(Instant::now);
+        self.wake.notify_one();
+    }
+
+    /// Counts and finishes those readings. Only the batches that are being written may still arrive.
+    fn skip(&self, state: &mut MutexGuard<'_, State>, reader: &mut Reader) {
+        let point = state.skipped.1.min(state.closed);
+        let mut missed = 0;
+        while let Some(batch) = state.waiting.pop_front_if(|batch| batch.start < point) {
+            state.waiting_bytes -= batch.bytes;
+            missed += u64::from(batch.readings);
+            self.finish(state, &batch);
+        }
+        if state.handed < point {
+            let mut stretch = Batch::new(state.handed, Instant::now());
+            MutexGuard::unlocked(state, || {
+                while let Ok(Some(record)) = reader.read(stretch.end, point) {
+                    (stretch.end, stretch.readings) =
+                        (record.end, stretch.readings.saturating_add(record.block.count));
+                }
+            });
+            (stretch.end, state.handed) = (point, point);
+            missed += u64::from(stretch.readings);
+            state.only_on_disk = state.only_on_disk.saturating_sub(stretch.readings.into());
+            self.finish(state, &stretch);
+        }
+        state.skipped = (point, point);
+        state.checkpoint_at = Some(Instant::now());
+        if missed > 0 {
+            let Type { name, sink_name, .. } = &self.of.config;
+            self.of.metrics.skipped.inc_by(missed);
+            tracing::warn!(
+                r#type = name,
+                sink = sink_name,
+                readings = missed,
+                "the journal is filling, so the sink misses its oldest readings"
+            );
+        }
     }
 
     pub fn notify(&self) {
@@ -259,6 +330,10 @@ impl Dispatcher {
             if close_at.is_some_and(|at| at <= now) {
                 self.close(&mut state, false);
                 continue;
+            }
+            if state.skipped.0 < state.skipped.1 {
+                ready = None;
+                self.skip(&mut state, &mut reader);
             }
             if state.checkpoint_at.take_if(|at| *at <= now).is_some() {
                 MutexGuard::unlocked(&mut state, || self.checkpoint());
@@ -309,8 +384,10 @@ impl Dispatcher {
     }
 
     pub fn checkpoint(&self) {
-        let delivered = self.state.lock().progress.delivered();
-        if let Err(error) = self.journal.release(delivered) {
+        let state = self.state.lock();
+        let delivered = state.progress.delivered().max(state.skipped.0);
+        drop(state);
+        if let Err(error) = self.journal.release(self.seat, delivered) {
             tracing::warn!(
                 r#type = self.of.config.name,
                 cause = error.to_string(),

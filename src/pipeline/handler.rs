@@ -152,8 +152,7 @@ impl Handler {
 
     /// Cuts a block into records that each fit a batch.
     fn cut(&self, mut block: Block, mut identity: Option<Identity>, append: &mut Append) {
-        let batch = self.state.config.batch;
-        let most = if batch.is_off() { u32::MAX } else { batch.max_readings };
+        let most = self.state.most_record_readings;
         // Readings with an identity have been through a window already.
         let windowed = self.state.config.duplicates.is_some() && identity.is_none();
         let mut add = |block: Block| {

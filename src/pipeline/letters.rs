@@ -64,7 +64,7 @@ impl Letters {
         let (writer, (parcels, inbox)) =
             (Writer { store, evicted, queue: Arc::default() }, unbounded());
         let own = writer.clone();
-        super::start::vital("dead-letters".into(), move || own.run(&inbox))?;
+        super::threads::vital("dead-letters".into(), move || own.run(&inbox))?;
         Ok(Self { writer, parcels })
     }
 

@@ -1,10 +1,5 @@
-//! What the threads of one type share.
+//! What the threads before a type's journal share.
 
-use std::time::Instant;
-
-use parking_lot::{Condvar, Mutex};
-
-use super::isolation::Controls;
 use super::letters::Letters;
 use crate::config::Type;
 use crate::metrics::{Metrics, TypeMetrics};
@@ -15,72 +10,24 @@ const ONE_WRITE: u32 = 1000;
 
 pub(super) struct TypeState {
     pub config: Type,
+    /// So that a record fits a batch of each sink.
+    pub most_record_readings: u32,
     pub metrics: TypeMetrics,
     /// Times the journal's thread.
     pub commits: Stopwatch,
-    pub controls: Controls,
     pub letters: Letters,
-    /// Why the sink is failing, and since when.
-    failure: Mutex<Option<(String, Instant)>>,
-    stopping: Mutex<bool>,
-    stopped: Condvar,
 }
 
 impl TypeState {
     pub fn new(config: Type, metrics: &Metrics, letters: Letters) -> Self {
-        let metrics = metrics.for_type(&config.name);
+        let batches =
+            config.branches().into_iter().map(|of| of.batch).filter(|batch| !batch.is_off());
         Self {
+            most_record_readings: batches.map(|batch| batch.max_readings).min().unwrap_or(u32::MAX),
+            metrics: metrics.for_type(&config.name),
             config,
-            metrics,
             letters,
             commits: Stopwatch::new(ONE_WRITE),
-            controls: Controls::default(),
-            failure: Mutex::default(),
-            stopping: Mutex::new(false),
-            stopped: Condvar::new(),
         }
-    }
-
-    pub fn failure(&self) -> Option<(String, Instant)> {
-        self.failure.lock().clone()
-    }
-
-    pub fn sink_failed(&self, cause: String) {
-        self.metrics.sink_retries.inc();
-        let mut failure = self.failure.lock();
-        if failure.as_ref().is_none_or(|(known, _)| *known != cause) {
-            tracing::warn!(
-                r#type = self.config.name,
-                cause,
-                "the sink is failing; readings wait in the journal"
-            );
-        }
-        *failure = Some((cause, failure.as_ref().map_or_else(Instant::now, |(_, since)| *since)));
-    }
-
-    pub fn sink_answered(&self) {
-        if let Some((_, since)) = self.failure.lock().take() {
-            tracing::info!(
-                r#type = self.config.name,
-                "the sink is back after {:.1?}",
-                since.elapsed()
-            );
-        }
-    }
-
-    pub fn stop(&self) {
-        *self.stopping.lock() = true;
-        self.stopped.notify_all();
-    }
-
-    pub fn is_stopping(&self) -> bool {
-        *self.stopping.lock()
-    }
-
-    /// Sleeps until `deadline`, unless the daemon stops first.
-    pub fn stops_before(&self, deadline: Instant) -> bool {
-        let mut stopping = self.stopping.lock();
-        self.stopped.wait_while_until(&mut stopping, |stopping| !*stopping, deadline);
-        *stopping
     }
 }

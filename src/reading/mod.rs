@@ -61,6 +61,28 @@ impl<'a> Reading<'a> {
         std::iter::from_fn(move || take_field(&mut rest))
     }
 
+    /// A copy in `block` with only some of its fields, which may be none.
+    pub fn with_fields<'b>(
+        &self,
+        block: &'b mut Block,
+        mut keep: impl FnMut(&[u8], Value<'_>) -> bool,
+    ) -> Option<Reading<'b>> {
+        let (mut rest, mut kept) = (self.fields, Vec::new());
+        while let (before, Some((key, value))) = (rest, take_field(&mut rest)) {
+            kept.extend_from_slice(if keep(key, value) {
+                &before[..before.len() - rest.len()]
+            } else {
+                &[]
+            });
+        }
+        block.bytes.clear();
+        put_bytes(&mut block.bytes, self.series.0);
+        block.bytes.extend_from_slice(&self.time.to_le_bytes());
+        put_bytes(&mut block.bytes, &kept);
+        block.count = 1;
+        block.readings().next()
+    }
+
     /// The reading as a block of one.
     pub fn encoded(&self) -> &'a [u8] {
         self.encoded

@@ -124,7 +124,10 @@ impl<'a> Baseline<'a> {
     fn ds2(&mut self, index: usize, seen: &Seen) -> Option<usize> {
         let feeders = self.scenario.types.iter().filter_map(|traffic| {
             let place = traffic.route.iter().position(|&pool| pool == index)?;
-            Some(self.memories[traffic.route[place.checked_sub(1)?]].flow)
+            let stage = |pool: usize| self.scenario.pools[pool].spec.stage;
+            let before =
+                traffic.route[..place].iter().rfind(|&&pool| stage(pool) != stage(index))?;
+            Some(self.memories[*before].flow)
         });
         let (passed, will_pass) =
             feeders.fold((0.0, 0.0), |sum, flow| (sum.0 + flow.0, sum.1 + flow.1));

@@ -153,9 +153,15 @@ impl World<'_> {
         }
         // What never got through has waited at least until now.
         for traffic in &self.scenario.types {
-            let pool = &self.pools[traffic.route[traffic.route.len() - 1]];
-            for reading in pool.queue.iter().chain(&pool.backlog).flat_map(Waiting::readings) {
-                self.run.delays.record(((self.now - pool.readings[reading].1) * 1e6) as u64).ok();
+            let stage = |pool: &usize| self.scenario.pools[*pool].spec.stage;
+            let last = traffic.route.chunk_by(|a, b| stage(a) == stage(b)).next_back();
+            for pool in last.into_iter().flatten().map(|pool| &self.pools[*pool]) {
+                for reading in pool.queue.iter().chain(&pool.backlog).flat_map(Waiting::readings) {
+                    self.run
+                        .delays
+                        .record(((self.now - pool.readings[reading].1) * 1e6) as u64)
+                        .ok();
+                }
             }
         }
     }
@@ -261,7 +267,8 @@ impl World<'_> {
     }
 
     fn sink(&self, pool: usize) -> SinkState {
-        let has_sink = self.scenario.pools[pool].spec.stage == Stage::Completion;
+        let (spec, only) = (&self.scenario.pools[pool].spec, &self.phase.only_sink);
+        let has_sink = spec.stage == Stage::Completion && (only.is_none() || *only == spec.sink);
         if has_sink && self.scope.outages { self.phase.sink } else { SinkState::Up }
     }
 
@@ -283,7 +290,7 @@ impl World<'_> {
             pool.in_sink += 1;
             let crowding = station.table.peak.map_or(0.0, |peak| pool.in_sink as f64 / peak as f64);
             let first = &self.jobs[pool.readings[job.waiting.first as usize].0 as usize];
-            let work = f64::from(first.work[station.spec.stage as usize])
+            let work = f64::from(first.work[station.draw])
                 * station.service_time(&self.phase)
                 * stretch(station.table.per_reading, job.waiting.count.into())
                 * (1.0 + crowding * crowding);
@@ -336,9 +343,13 @@ impl World<'_> {
                 None => self.sending[owner] -= 1,
             }
         }
-        if let Some(&next) = route.iter().find(|&&pool| pool > index) {
-            self.count_demand(next);
-            self.offer(next, job);
+        let stage = |pool: usize| self.scenario.pools[pool].spec.stage as usize;
+        let later = &route[route.partition_point(|&pool| stage(pool) <= stage(index))..];
+        if let Some(nexts) = later.chunk_by(|&a, &b| stage(a) == stage(b)).next() {
+            for &next in nexts {
+                self.count_demand(next);
+                self.offer(next, job);
+            }
         } else if offered >= self.scenario.scored().start {
             self.run.delays.record((delay * 1e6) as u64).ok();
         }

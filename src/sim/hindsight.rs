@@ -159,7 +159,9 @@ pub(super) fn by_formula(scenario: &Scenario, phase: &Phase, rates: &[f64]) -> V
         let threads = station.size(rate, &limits, latency);
         let passed = (threads as f64 / station.work(rate)).min(1.0);
         let owners = pool.owner.map_or(0..flows.len(), |owner| owner..owner + 1);
-        flows[owners].iter_mut().for_each(|flow| *flow *= passed);
+        if pool.spec.stage != crate::model::Stage::Completion {
+            flows[owners].iter_mut().for_each(|flow| *flow *= passed);
+        }
         Setting { threads, interval: station.operate(rate, threads, &limits, latency).interval }
     };
     let sizes: Vec<Setting> = scenario.pools.iter().map(&mut size).collect();

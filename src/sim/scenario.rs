@@ -16,6 +16,7 @@ const MOST_JOBS: f64 = 5e6;
 const MOST_SECONDS: f64 = 86_400.0;
 const MOST_STEPS: f64 = 1e6;
 const MOST_TYPES: usize = 16;
+pub(super) const MOST_SINKS: usize = 3;
 const MOST_PHASES: usize = 256;
 const MOST_THREADS: usize = 4096;
 
@@ -47,6 +48,8 @@ pub(super) struct Station {
     pub owner: Option<usize>,
     pub table: PoolTable,
     pub batch: Batch,
+    /// Which of a job's drawn service times it takes.
+    pub draw: usize,
 }
 
 #[derive(Debug, Clone)]
@@ -80,6 +83,8 @@ pub(super) struct Phase {
     pub loads: Vec<(f64, f64)>,
     pub slowdown: f64,
     pub sink: SinkState,
+    /// The name of the sinks in that state, unless all are.
+    pub only_sink: Option<String>,
     pub cores: f64,
 }
 
@@ -126,6 +131,17 @@ struct TypeTable {
     batch_delay: Duration,
     handlers: Option<PoolTable>,
     completion: Option<PoolTable>,
+    #[serde(default)]
+    sinks: BTreeMap<String, SinkTable>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct SinkTable {
+    completion: PoolTable,
+    batch: Option<Batch>,
+    #[serde(default, deserialize_with = "units::optional_duration")]
+    latency_target: Option<Duration>,
 }
 
 #[derive(Deserialize)]
@@ -206,6 +222,7 @@ struct PhaseTable {
     load: f64,
     ramp_to: Option<f64>,
     only: Option<String>,
+    only_sink: Option<String>,
     #[serde(default = "one")]
     slowdown: f64,
     #[serde(default)]
@@ -367,7 +384,11 @@ impl Check<'_> {
     fn pools(&self, file: &File) -> Checked<Vec<Station>> {
         let mut pools = Vec::new();
         for (owner, (name, of)) in file.types.iter().enumerate() {
-            let last = if of.completion.is_some() { Stage::Completion } else { Stage::Handler };
+            let last = if of.completion.is_some() || !of.sinks.is_empty() {
+                Stage::Completion
+            } else {
+                Stage::Handler
+            };
             for (stage, key, table) in [
                 (Stage::Handler, "handlers", &of.handlers),
                 (Stage::Completion, "completion", &of.completion),
@@ -380,12 +401,46 @@ impl Check<'_> {
                         .with_latency_target(of.latency_target)
                         .with_batch_delay(of.batch_delay);
                 }
-                pools.push(Station { spec, owner: Some(owner), table, batch: of.batch });
+                pools.push(Station {
+                    spec,
+                    owner: Some(owner),
+                    table,
+                    batch: of.batch,
+                    draw: stage as usize,
+                });
+            }
+            let is_clear =
+                of.completion.is_none() && of.handlers.is_some() && of.sinks.len() <= MOST_SINKS;
+            let remedy =
+                format!("give it `handlers`, up to {MOST_SINKS} `sinks`, and no `completion`");
+            self.require(of.sinks.is_empty() || is_clear, &["types", name, "sinks"], remedy)?;
+            for (draw, (sink, own)) in (Stage::Completion as usize..).zip(&of.sinks) {
+                let (at, batch) =
+                    (["types", name, "sinks", sink, "completion"], own.batch.unwrap_or(of.batch));
+                self.within(&at[..4], batch.max_readings.into(), 1.0..=1e6)?;
+                let spec = PoolSpec::completion(name, self.pool(&at, &own.completion)?)
+                    .with_sink(sink.as_str());
+                let spec = spec
+                    .with_latency_target(own.latency_target.or(of.latency_target))
+                    .with_batch_delay(of.batch_delay);
+                pools.push(Station {
+                    spec,
+                    owner: Some(owner),
+                    table: own.completion.clone(),
+                    batch,
+                    draw,
+                });
             }
         }
         if let Some(table) = file.demux.clone() {
             let spec = PoolSpec::demux(self.pool(&["demux"], &table)?);
-            pools.push(Station { spec, owner: None, table, batch: Batch::default() });
+            pools.push(Station {
+                spec,
+                owner: None,
+                table,
+                batch: Batch::default(),
+                draw: Stage::Demux as usize,
+            });
         }
         pools.sort_by_key(|pool| pool.spec.stage as usize);
         Ok(pools)
@@ -482,6 +537,12 @@ impl Check<'_> {
             self.within(&at("stolen_cores"), table.stolen_cores, 0.0..=0.99 * cores)?;
             let known = table.only.as_ref().is_none_or(|only| file.types.contains_key(only));
             self.require(known, &at("only"), "there is no such type")?;
+            let has = |sink: &String| file.types.values().any(|of| of.sinks.contains_key(sink));
+            self.require(
+                table.only_sink.as_ref().is_none_or(has),
+                &at("only_sink"),
+                "there is no such sink",
+            )?;
             let load = |name: &String| match &table.only {
                 Some(only) if only != name => (1.0, 1.0),
                 _ => (table.load, end_load),
@@ -491,12 +552,16 @@ impl Check<'_> {
                 loads: file.types.keys().map(load).collect(),
                 slowdown: table.slowdown,
                 sink: table.sink,
+                only_sink: table.only_sink.clone(),
                 cores: cores - table.stolen_cores,
             });
             start += seconds;
         }
         let loads = phases[0].loads.iter().map(|&(start, _)| (start, start)).collect();
-        phases.insert(0, Phase { seconds: 0.0..warm_up, loads, sink: SinkState::Up, ..phases[0] });
+        phases.insert(
+            0,
+            Phase { seconds: 0.0..warm_up, loads, sink: SinkState::Up, ..phases[0].clone() },
+        );
         Ok(phases)
     }
 

@@ -5,6 +5,7 @@ use rand::rngs::StdRng;
 use rand_distr::{Exp1, Gamma, LogNormal};
 
 use super::Scenario;
+use super::scenario::MOST_SINKS;
 use super::scenario::{Distribution, Pattern, Phase, Surges};
 
 #[derive(Debug, Clone, Copy)]
@@ -12,7 +13,7 @@ pub(super) struct Job {
     pub at: f64,
     pub owner: u32,
     /// Its service time at each stage, as a multiple of the mean.
-    pub work: [f32; 3],
+    pub work: [f32; 2 + MOST_SINKS],
 }
 
 /// Every job, in order of arrival.
@@ -22,7 +23,7 @@ pub(super) fn jobs(scenario: &Scenario, seed: u64) -> Vec<Job> {
     for (owner, traffic) in scenario.types.iter().enumerate() {
         let times = arrivals(scenario, owner, &mut random);
         let first = jobs.len();
-        jobs.extend(times.into_iter().map(|at| Job { at, owner: owner as u32, work: [1.0; 3] }));
+        jobs.extend(times.into_iter().map(|at| Job { at, owner: owner as u32, work: [1.0; _] }));
         for pool in traffic.route.iter().map(|&pool| &scenario.pools[pool]) {
             let variability = pool.table.service_variability;
             // With no variability there is no such distribution, and every job's work stays 1.
@@ -34,7 +35,7 @@ pub(super) fn jobs(scenario: &Scenario, seed: u64) -> Vec<Job> {
                 continue;
             };
             for job in &mut jobs[first..] {
-                job.work[pool.spec.stage as usize] = match pool.table.service_distribution {
+                job.work[pool.draw] = match pool.table.service_distribution {
                     Distribution::Gamma => random.sample(gamma),
                     Distribution::Lognormal => random.sample(lognormal),
                 } as f32;

@@ -4,8 +4,10 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::Context;
+use parking_lot::Mutex;
 
 use super::{Run, Sink, SinkError, Writer};
 use crate::config::units::Size;
@@ -20,6 +22,8 @@ pub struct Files {
     format: TextFormat,
     max_bytes: u64,
     max_files: Option<usize>,
+    /// A replay of dead letters writes beside the completion thread.
+    turn: Arc<Mutex<()>>,
 }
 
 impl Files {
@@ -30,6 +34,7 @@ impl Files {
             format: of.sink.format.unwrap_or(TextFormat::Json),
             max_bytes: of.sink.max_size.unwrap_or(Size::mib(128)).0,
             max_files: of.sink.max_files,
+            turn: Arc::default(),
         }
     }
 
@@ -87,7 +92,10 @@ impl Files {
 
 impl Sink for Files {
     fn start(&self) -> anyhow::Result<()> {
-        match self.open() {
+        // It is only tried, since on a reload another may still be writing a line.
+        match create_durably(&self.folder)
+            .and_then(|()| File::options().append(true).create(true).open(self.current()))
+        {
             Err(error) if error.kind() != io::ErrorKind::StorageFull => {
                 Err(error).with_context(|| format!("cannot open {}", self.current().display()))
             }
@@ -100,6 +108,7 @@ impl Sink for Files {
     }
 
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
+        let _turn = self.turn.lock();
         Ok(Box::new(Appender {
             file: self.open().map_err(|error| self.failed(&error))?,
             sink: self.clone(),
@@ -114,6 +123,7 @@ struct Appender {
 
 impl Appender {
     fn append(&mut self, text: &[u8]) -> io::Result<()> {
+        let _turn = self.sink.turn.lock();
         let open = self.file.metadata()?;
         let size = open.len();
         if file_id(&self.sink.current()) != Some((open.dev(), open.ino())) {

@@ -1,6 +1,7 @@
 //! Where readings end up. A sink says of each failure whether the readings may be to blame.
 
 mod blocking;
+mod columns;
 mod file;
 mod http;
 mod nats;
@@ -129,7 +130,7 @@ struct Warnings {
 
 impl Warnings {
     fn of(of: &Type) -> Self {
-        Self { type_name: of.name.clone(), logged: Arc::default() }
+        Self { type_name: of.label(), logged: Arc::default() }
     }
 
     /// Logs those that are news.
@@ -164,7 +165,7 @@ fn check_path(path: &Path) -> Result<String, SinkError> {
     ))
 }
 
-/// Builds a type's sink and reads its secrets. It opens no connection and creates no file.
+/// Builds a branch's sink and reads its secrets. It opens no connection and creates no file.
 pub fn configure(config: &Config, of: &Type) -> Result<Arc<dyn Sink>, ConfigError> {
     fn shared(sink: impl Sink + 'static) -> Arc<dyn Sink> {
         Arc::new(sink)
@@ -177,7 +178,7 @@ pub fn configure(config: &Config, of: &Type) -> Result<Arc<dyn Sink>, ConfigErro
         SinkKind::Nats => nats::Nats::new(of).map(shared),
         SinkKind::Discard => Ok(shared(Discard)),
     };
-    sink.map_err(|cause| config.error(&["types", &of.name, "sink"], cause))
+    sink.map_err(|cause| config.error(&of.sink_table(), cause))
 }
 
 struct Discard;

@@ -267,6 +267,35 @@ impl DeadLetters {
         })
     }
 
+    /// How many letters are selected.
+    pub fn count(&self, selection: &Selection) -> anyhow::Result<i64> {
+        let sql = format!("SELECT count(*) FROM letters WHERE {SELECTED}");
+        self.if_any(|connection| {
+            connection.query_row(&sql, selection.parameters(), |row| row.get(0))
+        })
+    }
+
+    pub fn last_id(&self) -> anyhow::Result<i64> {
+        self.if_any(|connection| {
+            connection.query_row("SELECT coalesce(max(id), 0) FROM letters", [], |row| row.get(0))
+        })
+    }
+
+    /// The letters that a replay left, or made anew. Those keep a time from before it `began`.
+    pub fn count_failed(
+        &self,
+        selection: &Selection,
+        last_id: i64,
+        began: Nanos,
+    ) -> anyhow::Result<i64> {
+        let sql = format!(
+            "SELECT count(*) FROM letters WHERE iif(id > {last_id}, time < {began}, {SELECTED})"
+        );
+        self.if_any(|connection| {
+            connection.query_row(&sql, selection.parameters(), |row| row.get(0))
+        })
+    }
+
     pub fn purge(&self, selection: &Selection) -> anyhow::Result<usize> {
         self.if_any(|connection| {
             connection

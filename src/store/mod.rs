@@ -1,7 +1,9 @@
 //! What the daemon keeps on its own disk.
 
+pub mod backup;
 pub mod births;
 pub mod bridges;
 pub mod database;
 pub mod dead_letters;
 pub mod journal;
+pub mod sensors;

@@ -79,7 +79,8 @@ impl Controller {
     pub fn reconfigure(&mut self, settings: Settings, pools: &[PoolSpec]) {
         for pool in &mut self.pools {
             let same = |spec: &&PoolSpec| {
-                spec.stage == pool.spec.stage && spec.type_name == pool.spec.type_name
+                (spec.stage, &spec.type_name, &spec.sink)
+                    == (pool.spec.stage, &pool.spec.type_name, &pool.spec.sink)
             };
             if let Some(spec) = pools.iter().find(same) {
                 pool.spec = spec.clone();

@@ -70,6 +70,9 @@ pub struct Decision {
     /// Its type. `None` for the demultiplexer.
     #[serde(rename = "type")]
     pub type_name: Option<String>,
+    /// The name of its sink, if the type's sinks have names.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sink: Option<String>,
     /// Threads before.
     pub from: usize,
     /// Threads after.
@@ -119,6 +122,7 @@ impl Decision {
             at: context.now,
             stage: pool.spec.stage,
             type_name: pool.spec.type_name.clone(),
+            sink: pool.spec.sink.clone(),
             from: pool.size,
             to: want.threads,
             needed: want.need,
@@ -144,7 +148,7 @@ impl Decision {
 
     fn describe(&self, why: &str) -> String {
         let Self { from, to, model, .. } = self;
-        let pool = pool_name(self.stage, self.type_name.as_deref());
+        let pool = pool_name(self.stage, self.type_name.as_deref(), self.sink.as_deref());
         let action = match (self.applied, from == to) {
             (true, true) => format!("stays at {}", count(*to, "thread")),
             (false, true) => format!("would stay at {}", count(*to, "thread")),
@@ -185,11 +189,19 @@ pub(super) fn explain(reason: Reason, pool: &Governor, context: &Context) -> Str
         Reason::Utilization if pool.spec.batch_interval.is_some() => {
             format!("no batch interval keeps utilization under {}", limits.max_utilization)
         }
-        Reason::Utilization => format!(
-            "utilization would be {:.2}, over {}",
-            want.load.map_or(0.0, |load| load.work()) / pool.size as f64,
-            limits.max_utilization
-        ),
+        Reason::Utilization => {
+            let (busy, limit) = (
+                want.load.map_or(0.0, |load| load.work()) / pool.size as f64,
+                limits.max_utilization,
+            );
+            // Rounded to the limit itself, it would not read as over it.
+            let shown = (2..5)
+                .map(|digits| format!("{busy:.digits$}"))
+                .find(|text| text.parse().is_ok_and(|shown: f64| shown > limit));
+            shown.map_or(format!("utilization would reach its limit of {limit}"), |shown| {
+                format!("utilization would be {shown}, over {limit}")
+            })
+        }
         Reason::Overflow => format!("overflow would be over {}", share(limits.max_overflow)),
         Reason::Latency => format!("the 99th percentile would be over {target}"),
         Reason::Backlog => format!("{:.0} jobs wait to be drained", estimator.pending()),

@@ -83,7 +83,7 @@ impl Report {
 
 impl PoolReport {
     pub(super) fn name(&self) -> String {
-        pool_name(self.stage, self.type_name.as_deref())
+        pool_name(self.stage, self.type_name.as_deref(), self.sink.as_deref())
     }
 
     fn cells(&self) -> [String; HEADINGS.len() - 1] {
@@ -158,8 +158,9 @@ impl PoolReport {
     }
 }
 
-pub(super) fn pool_name(stage: Stage, type_name: Option<&str>) -> String {
-    type_name.map_or_else(|| stage.to_string(), |name| format!("{name}/{stage}"))
+pub(super) fn pool_name(stage: Stage, type_name: Option<&str>, sink: Option<&str>) -> String {
+    let sink = sink.map(|sink| format!(".{sink}")).unwrap_or_default();
+    type_name.map_or_else(|| stage.to_string(), |name| format!("{name}{sink}/{stage}"))
 }
 
 /// "1 thread", "4 threads".

@@ -1,5 +1,7 @@
 //! Decides what size one pool asks for, and the time between its batches.
 
+use std::time::Duration;
+
 use super::cost::CAUTION;
 use super::estimator::{Estimator, Sink};
 use super::hysteresis::Hysteresis;
@@ -9,7 +11,6 @@ use super::sink_limit::SinkLimit;
 use super::window::{Tally, ratio};
 use super::{PoolSpec, Reason, Sample, jitter};
 use crate::model::{Batching, Constraints, MAX_THREADS, Stage, search};
-use std::time::Duration;
 
 /// A pool grows for the estimated load, and shrinks only to what that plus some standard errors needs.
 const SHRINK_ERRORS: f64 = 2.0;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::{Decision, Goal, Model, Reason};
-use crate::model::{Batching, Constraints, ModelError, Stage, Station, Tandem, TypeLoad};
+use crate::model::{Batching, Branch, Constraints, ModelError, Stage, Station, Tandem, TypeLoad};
 
 /// The state of every pool after a step. Its `Display` is a table and a few sentences.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
@@ -63,6 +63,9 @@ pub struct PoolReport {
     /// Its type. `None` for the demultiplexer.
     #[serde(rename = "type")]
     pub type_name: Option<String>,
+    /// The name of its sink, if the type's sinks have names.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sink: Option<String>,
     /// Its size.
     pub threads: usize,
     /// The size that the controller would give it, under `advise`.
@@ -232,19 +235,28 @@ impl Report {
         };
         let mut types = Vec::new();
         for handlers in of(Stage::Handler) {
-            let completion =
-                of(Stage::Completion).find(|pool| pool.type_name == handlers.type_name);
-            let Some(completion) = completion else { continue };
-            let stations =
-                handlers.station(handlers.offered()).zip(completion.station(passed_on(handlers)));
-            let Some((first, last)) = stations else { continue };
+            let branch = |pool: &PoolReport| {
+                let mut branch = Branch::new(
+                    pool.sink.clone().unwrap_or_default(),
+                    pool.station(passed_on(handlers))?,
+                );
+                if let Some(latency) = &pool.latency {
+                    branch.latency_target = Duration::try_from_secs_f64(latency.target).ok();
+                    branch.batch_delay = branch
+                        .completion
+                        .batching
+                        .map_or(duration(latency.batch_delay), |_| Duration::ZERO);
+                }
+                Some(branch)
+            };
+            let branches = of(Stage::Completion)
+                .filter(|pool| pool.type_name == handlers.type_name)
+                .filter_map(branch);
             let name = handlers.type_name.clone().unwrap_or_default();
-            let mut load = TypeLoad::new(name, handlers.offered(), first, last);
-            if let Some(latency) = &completion.latency {
-                load.latency_target = Duration::try_from_secs_f64(latency.target).ok();
-                load.batch_delay =
-                    last.batching.map_or(duration(latency.batch_delay), |_| Duration::ZERO);
-            }
+            let load = handlers
+                .station(handlers.offered())
+                .and_then(|first| TypeLoad::branching(name, handlers.offered(), first, branches));
+            let Some(load) = load else { continue };
             types.push(load);
         }
         let demux = demux.station(of(Stage::Handler).map(passed_on).sum());

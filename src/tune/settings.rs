@@ -101,6 +101,7 @@ impl Bounds {
 pub struct PoolSpec {
     pub(crate) stage: Stage,
     pub(crate) type_name: Option<String>,
+    pub(crate) sink: Option<String>,
     pub(crate) bounds: Bounds,
     pub(crate) latency_target: Option<Duration>,
     pub(crate) batch_delay: Duration,
@@ -121,6 +122,12 @@ impl PoolSpec {
     /// A last stage.
     pub fn completion(type_name: &str, bounds: Bounds) -> Self {
         Self::new(Stage::Completion, Some(type_name), bounds)
+    }
+
+    /// Names one of a type's several completion pools, each of which gets all of the type's work.
+    #[must_use]
+    pub fn with_sink<'a>(self, name: impl Into<Option<&'a str>>) -> Self {
+        Self { sink: name.into().map(String::from), ..self }
     }
 
     /// Bounds the batching delay plus the 99th percentile of the pool's response time.
@@ -149,6 +156,7 @@ impl PoolSpec {
         Self {
             stage,
             type_name,
+            sink: None,
             bounds,
             latency_target: None,
             batch_delay: Duration::ZERO,

@@ -130,6 +130,7 @@ fn describe(pool: &Governor, goal: Goal, context: &Context) -> PoolReport {
     PoolReport {
         stage: pool.spec.stage,
         type_name: pool.spec.type_name.clone(),
+        sink: pool.spec.sink.clone(),
         threads,
         advised: (goal == Goal::Advise).then_some(pool.size),
         min_threads: bounds.least,

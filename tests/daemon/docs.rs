@@ -60,7 +60,7 @@ fn the_annotated_configuration_sets_the_defaults() {
         let listeners: Vec<_> = config.listen.all().collect();
         let Config { data_dir, shutdown_timeout, limits, journal, dead_letters, log, .. } = &config;
         let general = (data_dir, shutdown_timeout, limits, journal, dead_letters, log, listeners);
-        let tuning = (config.tuning.settings(), config.pool_specs(&config), queues);
+        let tuning = (config.tuning.settings(), config.pool_specs(), queues);
         format!("{:#?}", (general, tuning, &of.name, Options::of(of, limits), of.batch, &of.sink))
     };
     assert_eq!(effective(parse(ANNOTATED)), effective(Config::default()));
@@ -84,7 +84,9 @@ fn the_annotated_configuration_shows_every_key() {
             let children = found.iter().flat_map(|value| value.as_table()).flatten();
             found = children.filter(|(key, _)| step == "*" || *key == step).map(|x| x.1).collect();
         }
-        if path == "demux" {
+        if path == "types.*.sink" {
+            found.push(&shown["types"]["plant"]["sinks"]["far"]);
+        } else if path == "demux" {
             found.push(&shown["types"]["warehouse"]["completion"]);
         }
         for key in known.split('`').skip(1).step_by(2) {

@@ -122,6 +122,10 @@ impl Flood {
         wait_until("more is acknowledged", || self.tally.acknowledged.lock().len() >= goal);
     }
 
+    pub fn acknowledged(&self) -> BTreeSet<u64> {
+        self.tally.acknowledged.lock().clone()
+    }
+
     pub fn stop(mut self) -> Sent {
         self.tally.stop.store(true, SeqCst);
         self.senders.drain(..).for_each(|sender| sender.join().unwrap());

@@ -5,9 +5,11 @@
 mod common;
 
 mod access;
+mod branches;
 mod bridge;
 mod certificates;
 mod clients;
+mod columns;
 mod commands;
 mod conformance;
 mod delivery;
@@ -24,6 +26,7 @@ mod observe;
 mod payloads;
 mod postgres;
 mod sinks;
+mod site;
 mod syncs;
 mod webhook;
 

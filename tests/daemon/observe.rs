@@ -115,7 +115,8 @@ fn the_dashboard_follows_a_resize_and_shows_markup_as_text() {
     let daemon = Daemon::start(&format!(
         "[types.slow]\ntopics = ['slow/#']\nbatch = {{ max_readings = 1 }}\n\
          completion = {{ inject_delay = 'exp:20ms' }}\nsink = {{ kind = 'discard' }}\n\
-         [types.down]\ntopics = ['down']\nsink = {{ kind = 'http', url = 'http://127.0.0.1:{}' }}",
+         [types.kept]\ntopics = ['kept/#']\n\
+         [types.down]\ntopics = ['down']\nsilent_after = '1s'\nsink = {{ kind = 'http', url = 'http://127.0.0.1:{}' }}",
         free_port()
     ));
     output(Command::new("python3").arg(repository("tests/scripts/dashboard.py")).args([

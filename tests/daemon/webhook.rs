@@ -78,9 +78,17 @@ impl Webhook {
     }
 
     pub fn config(&self) -> String {
-        format!(
-            "[types.t]\nsink = {{ kind = 'http', url = '{}', format = 'json', gzip = true, headers.x-token = 'hush' }}\n",
-            self.url
-        )
+        format!("[types.t]\nsink = {{ {} }}\n", self.keys().join(", "))
+    }
+
+    /// The table of the sink `far` of the type `t`.
+    pub fn named_sink(&self) -> String {
+        format!("[types.t.sinks.far]\n{}\n", self.keys().join("\n"))
+    }
+
+    fn keys(&self) -> [String; 5] {
+        let url = format!("url = '{}'", self.url);
+        ["kind = 'http'", &url, "format = 'json'", "gzip = true", "headers.x-token = 'hush'"]
+            .map(String::from)
     }
 }

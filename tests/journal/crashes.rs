@@ -25,23 +25,26 @@ use crate::common::PATIENCE;
 use crate::disk::Disk;
 
 /// Batches finish out of order, and overflow to the journal.
-const CONFIG: &str = "[types.t]\nsink.kind = 'discard'\ncompletion = { threads = 3, queue = 1 }\n\
-                      batch = { max_readings = 3, max_delay = '0s' }";
+const CONFIG: &str = "[types.t]\ncompletion = { threads = 3, queue = 1 }\n\
+                      batch = { max_readings = 3, max_delay = '0s' }\n";
+/// Every other schedule has two sinks.
+const SINKS: [&str; 2] =
+    ["sink.kind = 'discard'", "sinks = { a.kind = 'discard', b.kind = 'discard' }"];
 
 /// Readings are numbered by their time.
 #[derive(Default)]
 struct Ledger {
     sent: i64,
     acknowledged: BTreeSet<i64>,
-    /// Each with its identity.
-    delivered: BTreeSet<(i64, (u64, i64))>,
+    /// To each sink, each with its identity.
+    delivered: Vec<BTreeSet<(i64, (u64, i64))>>,
     /// Lives that began at a checkpoint.
     resumed: usize,
 }
 
 /// It stops with the machine, and takes a while that depends on the reading.
 #[derive(Clone)]
-struct Slow(Disk, Arc<Mutex<Ledger>>);
+struct Slow(Disk, Arc<Mutex<Ledger>>, usize);
 
 impl Sink for Slow {
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
@@ -57,27 +60,32 @@ impl Writer for Slow {
                 .collect::<Vec<_>>()
         };
         let readings: Vec<_> = runs.iter().flat_map(named).collect();
-        if readings[0].0 % 5 == 0 {
+        if readings[0].0 % 5 == self.2 as i64 {
             std::thread::sleep(Duration::from_micros(100 * (readings[0].0 % 16) as u64));
         }
         let mut ledger = self.1.lock();
         if self.0.has_stopped() {
             return Err(SinkError::retry("the machine has stopped"));
         }
-        ledger.delivered.extend(readings);
+        ledger.delivered[self.2].extend(readings);
         Ok(())
     }
 }
 
 fn start(disk: &Disk, ledger: &Arc<Mutex<Ledger>>) -> anyhow::Result<Pipeline> {
-    let mut config = Config::parse(Source::new("test", CONFIG))?;
+    let sinks = ledger.lock().delivered.len();
+    let mut config = Config::parse(Source::new("test", [CONFIG, SINKS[sinks - 1]].concat()))?;
     // Segments of about 500 bytes, so that every schedule makes and removes many.
     (config.journal.max_size, config.journal.min_free) = (Size(4000), Size(0));
+    config.limits.sensors = 0;
     ledger.lock().resumed += usize::from(disk.after_kill().size("checkpoint").is_ok());
-    Pipeline::start(&config, &Metrics::new()?, DeadLetters::new(&config).into(), |_| {
+    Pipeline::start(&config, Metrics::new()?.into(), DeadLetters::new(&config).into(), |_| {
         Ok(Parts {
             storage: Box::new(disk.clone()),
-            sink: Arc::new(Slow(disk.clone(), Arc::clone(ledger))),
+            sinks: (0..sinks)
+                .map(|index| Arc::new(Slow(disk.clone(), Arc::clone(ledger), index)) as _)
+                .collect(),
+            options: Default::default(),
             decode: Decoder::decode,
             checkpoint_every: Duration::ZERO,
         })
@@ -95,7 +103,7 @@ fn live(disk: &Disk, ledger: &Arc<Mutex<Ledger>>, random: &mut StdRng) {
         let (mut messages, (reply, outcome)) =
             (Messages::default(), tokio::sync::oneshot::channel());
         messages.push(Message { envelope, address: "t", payload: lines.as_bytes(), sender: None });
-        drop(pipeline.admission(Some(0)).offer(Job { messages, reply }));
+        drop(pipeline.types()[0].admission.offer(Job { messages, reply }));
         (first..first + count, outcome)
     };
     for _ in (0..40).take_while(|_| !disk.has_stopped()) {
@@ -114,7 +122,8 @@ fn live(disk: &Disk, ledger: &Arc<Mutex<Ledger>>, random: &mut StdRng) {
 /// Returns the readings acknowledged, and the lives that began at a checkpoint.
 fn schedule(seed: u64, ignores_sync: bool) -> Result<[usize; 2], String> {
     let (mut disk, mut random, ledger) =
-        (Disk::new(seed), StdRng::seed_from_u64(!seed), Arc::default());
+        (Disk::new(seed), StdRng::seed_from_u64(!seed), Arc::<Mutex<Ledger>>::default());
+    ledger.lock().delivered.resize(1 + seed as usize % 2, BTreeSet::new());
     disk.state().ignores_sync = ignores_sync;
     for life in 0..4 {
         // The short fuse burns out during recovery.
@@ -130,16 +139,19 @@ fn schedule(seed: u64, ignores_sync: bool) -> Result<[usize; 2], String> {
     }
     disk.state().error_rate = 0.0;
     let pipeline = start(&disk, &ledger).map_err(|error| format!("recovery failed: {error:#}"))?;
-    let (left, journal) =
-        (pipeline.shutdown(Instant::now() + PATIENCE), pipeline.types()[0].journal());
+    let (left, stages) =
+        (pipeline.shutdown(Instant::now() + PATIENCE), pipeline.stages().remove(0));
+    let journal = stages.journal();
     let Ledger { sent, acknowledged, delivered, resumed } = &*ledger.lock();
-    let (numbers, identities): (BTreeSet<_>, BTreeSet<_>) = delivered.iter().copied().unzip();
-    if let Some(number) = acknowledged.difference(&numbers).next() {
-        return Err(format!("lost {number}"));
-    } else if numbers.last() >= Some(sent)
-        || [numbers.len(), identities.len()] != [delivered.len(); 2]
-    {
-        return Err("a reading was invented, or an identity changed or was used twice".into());
+    for delivered in delivered {
+        let (numbers, identities): (BTreeSet<_>, BTreeSet<_>) = delivered.iter().copied().unzip();
+        if let Some(number) = acknowledged.difference(&numbers).next() {
+            return Err(format!("lost {number}"));
+        } else if numbers.last() >= Some(sent)
+            || [numbers.len(), identities.len()] != [delivered.len(); 2]
+        {
+            return Err("a reading was invented, or an identity changed or was used twice".into());
+        }
     }
     match (left, journal.damaged_bytes(), disk.segments().len()) {
         (0, 0, 0..=1) => Ok([acknowledged.len(), *resumed]),

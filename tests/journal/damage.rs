@@ -29,7 +29,7 @@ fn journal(delivered: usize) -> Disk {
         ends.push(group[0].end);
     }
     writer.seal();
-    journal.release(ends[delivered]).unwrap();
+    journal.release(0, ends[delivered]).unwrap();
     disk
 }
 
@@ -42,7 +42,7 @@ fn drain(disk: &Disk) -> (Vec<u8>, Arc<Journal>) {
         numbers.push(record.block.bytes[0]);
         found.start = record.end;
     }
-    found.journal.release(found.end).unwrap();
+    found.journal.release(0, found.end).unwrap();
     (numbers, found.journal)
 }
 

@@ -89,13 +89,14 @@ impl Rig {
         let parts = |_: &_| {
             Ok(Parts {
                 storage: Box::new(disk.clone()),
-                sink: Arc::new(sink.clone()),
+                sinks: vec![Arc::new(sink.clone())],
+                options: Default::default(),
                 decode: fragile,
                 checkpoint_every: Duration::from_millis(20),
             })
         };
         let pipeline =
-            Pipeline::start(&config, &Metrics::new().unwrap(), Arc::clone(&letters), parts)
+            Pipeline::start(&config, Metrics::new().unwrap().into(), Arc::clone(&letters), parts)
                 .unwrap();
         Self { pipeline, letters, _folder: folder }
     }
@@ -112,7 +113,7 @@ impl Rig {
             })
         });
         let (reply, outcome) = tokio::sync::oneshot::channel();
-        if let Some(held) = self.pipeline.admission(Some(0)).offer(Job { messages, reply }) {
+        if let Some(held) = self.pipeline.types()[0].admission.offer(Job { messages, reply }) {
             tokio::runtime::Builder::new_current_thread()
                 .enable_time()
                 .build()
@@ -127,7 +128,7 @@ impl Rig {
     }
 
     fn drain(&self) {
-        wait_until("the backlog is delivered", || self.pipeline.types()[0].backlog() == 0);
+        wait_until("the backlog is delivered", || self.pipeline.stages()[0].backlog() == 0);
     }
 }
 
@@ -238,8 +239,10 @@ fn constant_resizing_of_every_stage_delivers_each_reading_once() {
     let sink = Memory::default();
     let rig = &Rig::start(config, &Disk::new(4), &sink);
     let path = &rig.pipeline.types()[0];
-    let (pools, mut random) =
-        ([path.handlers(), rig.pipeline.demux(), path.completion()], StdRng::seed_from_u64(4));
+    let (pools, mut random) = (
+        [path.handlers(), rig.pipeline.demux(), path.stages().branches[0].completion()],
+        StdRng::seed_from_u64(4),
+    );
     std::thread::scope(|scope| {
         let send = |first| {
             move || (first..READINGS).step_by(8).for_each(|number| drop(rig.write(number).unwrap()))

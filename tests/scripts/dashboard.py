@@ -1,5 +1,6 @@
 """Watches the dashboard in Chromium: dashboard.py URL MQTT_PORT DAEMON_PID SCREENSHOT_FOLDER."""
 
+import json
 import os
 import re
 import shutil
@@ -34,16 +35,20 @@ with sync_playwright() as playwright:
     expect(page.locator("#verdicts")).to_contain_text("No readings yet")
     shoot("empty")
 
+    was_framed = False
     for turn in range(1200):
         for _ in range(10):
             client.publish("slow/a", "21.5", 1)
         page.wait_for_timeout(50)
-        if turn > 100 and size.inner_text() != "1 thread":
+        was_framed |= page.locator(".bottleneck").count() == 1
+        if turn > 100 and was_framed and size.inner_text() != "1 thread":
             break
+    assert was_framed
     expect(size).to_have_text(re.compile(r"\d+ threads"))
     expect(page.locator("#decisions")).to_contain_text("slow/completion goes from 1 to")
-    expect(page.locator(".bottleneck")).to_have_count(1)
     shoot("light")
+    # Once the load has gone, no pool is busy enough to be called that.
+    expect(page.locator(".bottleneck")).to_have_count(0)
 
     client.publish(MARKUP, MARKUP, 1)
     client.publish("down", "21.5", 1)
@@ -56,9 +61,34 @@ with sync_playwright() as playwright:
 
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+    first = min(page.locator(".node").all(), key=lambda node: node.bounding_box()["y"])
+    expect(first).to_contain_text("failing for")
+    expect(page.locator("#verdicts")).to_contain_text("The oldest has waited")
+    shoot("narrow")
+
+    for value in range(20):
+        client.publish("slow/a", "1", 1)
+        client.publish("kept/" + MARKUP.replace("/", ""), json.dumps({MARKUP: value * value}), 1).wait_for_publish()
+    page.get_by_role("link", name="Sensors").click()
+    for name, width in [("narrow", 360), ("wide", 1280)]:
+        page.set_viewport_size({"width": width, "height": 700})
+        page.get_by_label("Search").fill("")
+        expect(page.locator(".sensor")).to_have_count(3)
+        page.locator(".sensor", has_text="onerror").click()
+        expect(page.locator("#plots .legend")).to_have_text(f"{MARKUP} 361")
+        expect(page.locator("img, b b, code b, h2 b")).to_have_count(0)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        shoot(f"sensors-{name}")
+        page.get_by_label("Search").fill("ONERROR")
+        expect(page.locator(".sensor")).to_have_count(1)
+    page.get_by_label("Search").fill("")
+    page.get_by_label("Only the silent").check()
+    expect(page.locator(".sensor")).to_have_text(re.compile("down.*silent for"))
+    page.get_by_role("link", name="Dashboard").click()
+    expect(page.locator("#verdicts")).to_contain_text("A sink is failing")
     assert not faults, faults
     assert all(request.startswith(url) for request in requests), requests
 
     os.kill(int(pid), signal.SIGKILL)
     expect(page.locator("#offline")).to_contain_text("does not answer")
-    shoot("narrow-offline")
+    shoot("offline")

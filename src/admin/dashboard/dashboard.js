@@ -1,11 +1,11 @@
 // Asks the daemon for its status each second, and fills the page.
 
 import { chart } from "./chart.js";
-import { bytes, count, element, number, show, time } from "./format.js";
+import { PATIENCE_MS, ask, bytes, count, element, number, show, time } from "./format.js";
 import { tandem } from "./tandem.js";
 import { verdicts } from "./verdicts.js";
 
-const [EVERY_MS, PATIENCE_MS] = [1000, 4000];
+const EVERY_MS = 1000;
 const GOALS = {
   consolidation: "sized for the fewest threads",
   throughput: "sized for the most throughput",
@@ -17,17 +17,6 @@ let epoch = 0;
 let lastAnswer = null;
 
 const clock = (at) => new Date(at).toLocaleTimeString();
-
-async function ask(path) {
-  // `fetch` refuses a base address that holds a password.
-  const url = new URL(path, location.origin + location.pathname);
-  const answer = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => {
-    throw new Error("The daemon does not answer.");
-  });
-  if (answer.status === 503) throw new Error("The daemon is recovering its journal.");
-  if (!answer.ok) throw new Error(`The daemon answers ${answer.status}: ${(await answer.text()).trim()}.`);
-  return answer.json();
-}
 
 function rate(from, to, key) {
   return from && to.at > from.at ? (to[key] - from[key]) / (to.at - from.at) : null;
@@ -66,6 +55,8 @@ function draw(status, history) {
   show("goal", `${GOALS[tuning.goal]} · ${threads} of ${count(tuning.budget, "thread")} on ${count(tuning.cores, "core")}`);
   show("verdicts", verdicts(status, { acknowledged: recent("acknowledged"), delivered: recent("delivered") }));
   show("tandem", tandem(status));
+  const isDown = status.types.some((type) => type.sink_error !== null);
+  show("latency-note", isDown ? "not measured while a sink fails" : "mean time in the pools, slowest type");
   drawCharts(history);
   drawLists(status);
 }

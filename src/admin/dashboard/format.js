@@ -1,4 +1,17 @@
-// Elements and numbers. Strings only ever become text nodes, so a sender's markup stays text.
+// Requests, elements and numbers. Strings only ever become text nodes, so a sender's markup stays text.
+
+export const PATIENCE_MS = 4000;
+
+export async function ask(path) {
+  // `fetch` refuses a base address that holds a password.
+  const url = new URL(path, location.origin + location.pathname);
+  const answer = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => {
+    throw new Error("The daemon does not answer.");
+  });
+  if (answer.status === 503) throw new Error("The daemon is recovering its journal.");
+  if (!answer.ok) throw new Error(`The daemon answers ${answer.status}: ${(await answer.text()).trim()}.`);
+  return answer.json();
+}
 
 export function element(tag, classes, ...children) {
   const made = document.createElement(tag);
@@ -42,4 +55,5 @@ export function multiple(factor) {
   return factor > 1000 ? "over 1,000×" : `${factor.toFixed(factor < 2 ? 2 : factor < 10 ? 1 : 0)}×`;
 }
 
-export const poolName = (pool) => (pool.type === null ? pool.stage : `${pool.type}/${pool.stage}`);
+export const sinkName = (type, sink) => (sink ? `${type}.${sink}` : type);
+export const poolName = (pool) => (pool.type === null ? pool.stage : `${sinkName(pool.type, pool.sink)}/${pool.stage}`);

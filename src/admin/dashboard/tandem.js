@@ -1,6 +1,6 @@
 // The pools and sinks, drawn in the order that a reading passes them.
 
-import { bytes, count, element, number, percent, poolName, time } from "./format.js";
+import { bytes, count, element, number, percent, poolName, sinkName, time } from "./format.js";
 
 const MOST_DOTS = 64;
 const HELD = {
@@ -50,26 +50,31 @@ function poolNode(pool, isBottleneck, mostUtilization) {
   return node;
 }
 
-function sinkNode(type) {
-  const failing = type.sink_error !== null;
-  const [tone, health] = failing ? ["bad", `failing for ${time(Math.ceil(type.sink_failing_seconds))}`]
-    : type.delivered > 0 ? ["good", "healthy"] : ["idle", "nothing written yet"];
-  return element("div", "node sink",
-    element("p", "spread", element("b", "", `${type.name} → ${type.sink}`), element("span", `quiet toned ${tone}`, health)),
-    element("p", "spread", element("span", "", `backlog ${number(type.backlog)}`), element("span", "quiet", `${number(type.delivered)} delivered`)),
+function sinkNode(type, sink) {
+  const [tone, health] = sink.error !== null ? ["bad", `failing for ${time(Math.ceil(sink.failing_seconds))}`]
+    : sink.delivered > 0 ? ["good", "healthy"] : ["idle", "nothing written yet"];
+  return element("div", `node sink${sink.error !== null || type.no_room !== null ? " trouble" : ""}`,
+    element("p", "spread", element("b", "", `${sinkName(type.name, sink.name)} → ${sink.kind}`), element("span", `quiet toned ${tone}`, health)),
+    element("p", "spread", element("span", "", `backlog ${number(sink.backlog)}`), element("span", "quiet", `${number(sink.delivered)} delivered`)),
     gauge("journal", type.journal_bytes / type.journal_max_bytes, 0.8, bytes(type.journal_bytes)),
-    remark("bad", type.sink_error),
+    remark("warn", sink.oldest_seconds > 2 && `The oldest has waited ${time(Math.round(sink.oldest_seconds))}`),
+    remark("warn", sink.skipped > 0 && `Missed ${count(sink.skipped, "reading")}`),
+    remark("bad", sink.error),
     remark("bad", type.no_room));
 }
 
 export function tandem({ types, tuning }) {
-  const inRow = (node, name) => {
-    node.style.setProperty("--row", types.findIndex((type) => type.name === name) + 1);
-    node.style.setProperty("--types", types.length);
+  // Each sink has a row, and a pool stands beside those that it feeds.
+  const rows = types.flatMap((type) => type.sinks.map((sink) => [type, sink]));
+  const place = (node, feeds) => {
+    node.style.setProperty("--row", `${rows.findIndex(feeds) + 1} / span ${rows.filter(feeds).length}`);
     return node;
   };
+  const fedBy = (pool) => ([type, sink]) => pool.type === null || (type.name === pool.type && (!pool.sink || sink.name === pool.sink));
+  // The tightest pool is no bottleneck until it is at least half as busy as it may be.
+  const isBottleneck = (pool, index) => index === tuning.bottleneck && pool.held !== "sink_down" && pool.measured.utilization > tuning.max_utilization / 2;
   return [
-    ...tuning.pools.map((pool, index) => inRow(poolNode(pool, index === tuning.bottleneck, busiest(pool, tuning)), pool.type)),
-    ...types.map((type) => inRow(sinkNode(type), type.name)),
+    ...tuning.pools.map((pool, index) => place(poolNode(pool, isBottleneck(pool, index), busiest(pool, tuning)), fedBy(pool))),
+    ...rows.map((row) => place(sinkNode(...row), (other) => other === row)),
   ];
 }

@@ -42,6 +42,13 @@ pub(super) fn decode(text: &str, out: &mut Output<'_>) {
     }
 }
 
+/// How many bytes at the start of a file end with its header.
+pub fn heading(start: &[u8], separator: Option<char>) -> usize {
+    let text = super::mask_invalid(start);
+    header(&mut Rows::new(&text, separator.map(|mark| mark as u8), None))
+        .map_or(0, |(_, header)| header.span.end)
+}
+
 fn has_number(row: &Row<'_>) -> bool {
     row.cells.iter().flatten().any(|cell| !matches!(numeral(cell, None), Numeral::No))
 }

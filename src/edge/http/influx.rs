@@ -126,7 +126,8 @@ pub(super) async fn query(request: Request, client: &Client) -> Result<Response,
         results.push(match statement.split_whitespace().collect::<Vec<_>>()[..] {
             ["CREATE", "DATABASE", _, ..] | ["CREATE" | "ALTER", "RETENTION", "POLICY", _, ..] => json!({ "statement_id": id }),
             ["SHOW", "DATABASES"] => {
-                let types = client.intake.shared.config.types.iter().filter(|of| grant.allows(Some(&of.name)));
+                let routes = client.intake.routes();
+                let types = routes.config.types.iter().filter(|of| grant.allows(Some(&of.name)));
                 let values: Vec<_> = types.flat_map(|of| &of.databases).map(|name| [name]).collect();
                 json!({ "statement_id": id, "series": [{ "name": "databases", "columns": ["name"], "values": values }] })
             }

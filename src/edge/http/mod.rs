@@ -37,17 +37,17 @@ pub(super) async fn serve(stream: Stream, client: &Client) {
 }
 
 async fn route(request: Request, client: &Client, turn: &Turn) -> Response {
-    let (types, whole) = (&client.intake.shared.config.types, request.uri().path());
+    let (routes, whole) = (client.intake.routes(), request.uri().path());
     let path = whole.trim_end_matches('/');
     let api = match path {
         "/write" => Some(Api::V1),
         "/api/v2/write" => Some(Api::V2),
         "/api/v3/write_lp" => Some(Api::V3),
-        _ => station::route(whole, types)
+        _ => station::route(whole, &routes)
             .map(Api::Type)
             .or_else(|| path.starts_with("/ingest/").then_some(Api::Ingest)),
     };
-    let takes_get = |api| matches!(api, Api::Type(index) if types[index].format == Format::Form);
+    let takes_get = |api| matches!(api, Api::Type(id) if routes.lane(Some(id)).is_some_and(|lane| lane.of.format == Format::Form));
     let outcome = match (path, api, request.method()) {
         ("/ping" | "/api/v2/ping", ..) => Ok(influx::ping(&request)),
         ("/health" | "/ready", ..) => Ok(influx::health(path == "/ready")),

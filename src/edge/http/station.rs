@@ -3,8 +3,9 @@
 use hyper::{StatusCode, Uri};
 
 use super::{Response, influx, respond};
-use crate::config::{Format, Type, Types};
+use crate::config::{Format, Type};
 use crate::edge::access::Login;
+use crate::edge::routes::Routes;
 
 /// The keys of a login in a query: InfluxDB's, and Weather Underground's.
 const LOGINS: [[&str; 2]; 2] = [["u", "p"], ["ID", "PASSWORD"]];
@@ -15,11 +16,11 @@ pub(super) fn split(path: &str) -> (&str, &str) {
 }
 
 /// The type that has this path, or that `/ingest/TYPE` names.
-pub(super) fn route(path: &str, types: &Types) -> Option<usize> {
+pub(super) fn route(path: &str, routes: &Routes) -> Option<usize> {
     let path = split(path).0;
-    types
+    routes
         .for_path(path)
-        .or_else(|| types.position(path.trim_end_matches('/').strip_prefix("/ingest/")?))
+        .or_else(|| routes.named(path.trim_end_matches('/').strip_prefix("/ingest/")?))
 }
 
 /// Others add a `?` of their own to a path that has one.

@@ -29,9 +29,11 @@ pub(super) async fn write(
     let (intake, shared) = (&client.intake, &client.intake.shared);
     let grant = influx::authenticate(&request, client)?;
     let (head, mut body) = request.into_parts();
-    let types = &shared.config.types;
+    let routes = intake.routes();
     let (via, address, type_index) = match api {
-        Api::Type(index) => (Via::Type, Cow::Borrowed(types[index].name.as_str()), Some(index)),
+        Api::Type(index) => {
+            (Via::Type, Cow::Borrowed(routes.name(Some(index)).unwrap_or_default()), Some(index))
+        }
         Api::Ingest => {
             let name =
                 station::split(head.uri.path()).0.trim_end_matches('/').strip_prefix("/ingest/");
@@ -40,12 +42,13 @@ pub(super) async fn write(
         _ => {
             let name = parameter(&head.uri, if api == Api::V2 { "bucket" } else { "db" })
                 .unwrap_or_default();
-            let type_index = types.for_database(&name);
+            let type_index = routes.for_database(&name);
             (Via::Database, name, type_index)
         }
     };
-    let own = type_index.filter(|_| via == Via::Type).map(|index| &types[index]);
-    if !grant.allows(shared.type_name(type_index)) {
+    let lane = routes.lane(type_index);
+    let own = lane.filter(|_| via == Via::Type).map(|lane| &*lane.of);
+    if !grant.allows(routes.name(type_index)) {
         return Err(Problem::new(
             StatusCode::FORBIDDEN,
             "these credentials do not allow this type",
@@ -66,8 +69,8 @@ pub(super) async fn write(
     claim.account = Some(type_index);
     let payload = read(&mut body, &mut claim, patience, client, turn).await?;
     let Some(mut payload) = payload.filter(|_| !shared.is_closing()) else {
-        type_index.inspect(|index| shared.pipeline.types()[*index].metrics().refused.inc());
-        let lack = shared.pipeline.admission(type_index).lack_of_room();
+        lane.inspect(|lane| lane.refused.inc());
+        let lack = lane.and_then(|lane| lane.path.admission.lack_of_room());
         let refusal = lack.map_or(Refusal::Busy, Refusal::NoRoom);
         return Err(unavailable(if shared.is_closing() { &Refusal::Closing } else { &refusal }));
     };

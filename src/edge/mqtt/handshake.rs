@@ -199,7 +199,7 @@ async fn outlives_delay(seat: &Seat<'_>, seconds: u32, longest: Duration) -> boo
 async fn execute(will: &Will, sender: &Arc<Sender>, client: &Client) {
     let intake = &client.intake;
     intake.tick();
-    let type_index = intake.shared.config.types.for_topic(&will.topic);
+    let type_index = intake.routes().for_topic(&will.topic);
     intake
         .submit(
             type_index,

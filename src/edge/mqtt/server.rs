@@ -35,6 +35,7 @@ pub(super) struct Publisher<'a> {
     aliases: Vec<String>,
     /// The last topic, checked and routed.
     topic: String,
+    rerouted: u64,
     type_index: Option<usize>,
     allowed: bool,
     /// A message was refused. No later one may be acknowledged, or the order would break.
@@ -82,6 +83,7 @@ impl<'a> Publisher<'a> {
             session_expiry: 0,
             aliases: Vec::new(),
             topic: String::new(),
+            rerouted: 0,
             type_index: None,
             allowed: false,
             broken: false,
@@ -89,8 +91,8 @@ impl<'a> Publisher<'a> {
     }
 
     pub fn may_send(&self, topic: &str) -> bool {
-        let shared = &self.client.intake.shared;
-        self.grant.allows(shared.type_name(shared.config.types.for_topic(topic)))
+        let routes = self.client.intake.routes();
+        self.grant.allows(routes.name(routes.for_topic(topic)))
     }
 
     #[inline]
@@ -171,9 +173,9 @@ impl<'a> Publisher<'a> {
             self.topic.clear();
             self.topic.shrink_to(256);
             self.topic.push_str(topic);
-            let shared = &self.client.intake.shared;
-            self.type_index = shared.config.types.for_topic(&self.topic);
-            self.allowed = self.grant.allows(shared.type_name(self.type_index));
+            let routes = self.client.intake.routes();
+            self.type_index = routes.for_topic(&self.topic);
+            self.allowed = self.grant.allows(routes.name(self.type_index));
         }
         Ok(())
     }
@@ -282,6 +284,10 @@ impl Peer for Publisher<'_> {
             return Err(
                 Violation(Reason::TakenOver, "another connection took its client id").into()
             );
+        }
+        if self.rerouted != self.client.intake.rerouted() {
+            self.rerouted = self.client.intake.rerouted();
+            self.topic.clear();
         }
         let keys = &self.client.intake.shared.keys;
         let generation = keys.generation.load(SeqCst);

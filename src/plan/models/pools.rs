@@ -18,16 +18,30 @@ pub fn settings(plan: &Plan) -> Vec<(usize, f64)> {
     plan.pools.iter().map(|pool| (pool.threads, pool.batch_interval)).collect()
 }
 
-/// The pools that a job of one type passes, as indices into a plan.
-pub fn route(tandem: &Tandem, type_index: usize) -> [usize; 3] {
-    let types = tandem.types().len();
-    [type_index, types, types + 1 + type_index]
+/// The ways of a job of one type, one for each of its sinks, as indices into a plan.
+pub fn routes(tandem: &Tandem, type_index: usize) -> impl Iterator<Item = [usize; 3]> {
+    let demux = tandem.types().len();
+    let own = (demux..tandem.pools()).filter(move |pool| tandem.place(*pool).1 == Some(type_index));
+    own.map(move |last| [type_index, demux, last])
 }
 
-/// From a job's arrival to the end of its completion handler.
+/// The way to the type's slowest sink.
+pub fn route(tandem: &Tandem, pools: &[PoolPlan], type_index: usize) -> [usize; 3] {
+    let time = |[.., last]: &[usize; 3]| {
+        let (longest, share) = batch_wait(&pools[*last]);
+        pools[*last].solution.mean_response + longest * share / 2.0 + batch_delay(tandem, *last)
+    };
+    routes(tandem, type_index).max_by(|a, b| time(a).total_cmp(&time(b))).unwrap_or_default()
+}
+
+pub fn batch_delay(tandem: &Tandem, pool: usize) -> f64 {
+    tandem.branch(pool).map_or(0.0, |branch| branch.batch_delay.as_secs_f64())
+}
+
+/// From a job's arrival to the end of its slowest completion handler.
 pub fn end_to_end(tandem: &Tandem, pools: &[PoolPlan], type_index: usize) -> Delay {
-    let batching = tandem.types()[type_index].batch_delay.as_secs_f64();
-    let route = route(tandem, type_index).map(|pool| &pools[pool]);
+    let route = route(tandem, pools, type_index);
+    let (batching, route) = (batch_delay(tandem, route[2]), route.map(|pool| &pools[pool]));
     route.into_iter().fold(
         Delay::through(&route.map(|pool| pool.solution), batching),
         |delay, pool| {
@@ -45,16 +59,12 @@ pub fn batch_wait(pool: &PoolPlan) -> (f64, f64) {
 
 /// The fewest waiting places that keep overflow within the limit, if any do.
 pub fn smallest_queue(tandem: &Tandem, pool: &PoolPlan, limits: &Constraints) -> Option<usize> {
-    let station = tandem.station(index(tandem, pool));
+    let station = tandem.station(pool.index);
     search::fewest(0, LONGEST_QUEUE, 0, |queue| {
         let tried =
             Station { queue, ..*station }.operate(pool.arrival_rate, pool.threads, limits, None);
         tried.solution.overflow <= limits.max_overflow
     })
-}
-
-fn index(tandem: &Tandem, pool: &PoolPlan) -> usize {
-    route(tandem, pool.type_index.unwrap_or(0))[pool.stage as usize]
 }
 
 /// What `threads` serve, in multiples of one thread's rate.

@@ -12,7 +12,7 @@ pub use super::parts::Measured;
 use super::parts::{Servers, Tally, Times, service_time};
 use super::{Delay, Effort, Estimate, WARM_UP, afford};
 use crate::model::{ModelError, Station, Tandem, TypeLoad};
-use crate::plan::models::pools::{route, stations};
+use crate::plan::models::pools::{batch_delay, routes, stations};
 
 /// `None` stands where too few jobs came to measure.
 #[derive(Debug, Clone, PartialEq)]
@@ -65,11 +65,16 @@ pub fn run(
         }
         pass(types.len(), &mut merged, rng);
         let complete = |owner: usize| {
-            let mut jobs: Vec<Job> = merged.iter().filter(|j| j.owner == owner).copied().collect();
-            pass(route(tandem, owner)[2], &mut jobs, rng);
-            let batching = types[owner].batch_delay.as_secs_f64();
-            let timed = jobs.iter().filter(|job| job.timed && window.contains(&job.born));
-            Delay::of_samples(timed.map(|job| job.now - job.born + batching).collect())
+            let through = |[.., last]: [usize; 3]| {
+                let mut jobs: Vec<Job> =
+                    merged.iter().filter(|j| j.owner == owner).copied().collect();
+                pass(last, &mut jobs, rng);
+                let timed = jobs.iter().filter(|job| job.timed && window.contains(&job.born));
+                Delay::of_samples(
+                    timed.map(|job| job.now - job.born + batch_delay(tandem, last)).collect(),
+                )
+            };
+            routes(tandem, owner).filter_map(through).max_by(|a, b| a.mean.total_cmp(&b.mean))
         };
         let end_to_end: Vec<_> = (0..types.len()).map(complete).collect();
         (pools, end_to_end)

@@ -73,6 +73,8 @@ pub struct Bottleneck {
 pub struct Pool {
     pub stage: Stage,
     pub r#type: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sink: Option<String>,
     pub threads: usize,
     pub queue: usize,
     pub model: &'static str,
@@ -211,6 +213,7 @@ fn pools(tandem: &Tandem, plan: &Plan, limits: &Constraints) -> Vec<Pool> {
     let described = solved.map(|(index, (pool, station))| Pool {
         stage: pool.stage,
         r#type: place(tandem, index).1.into(),
+        sink: super::sink(tandem, index).map(String::from),
         threads: pool.threads,
         queue: station.queue,
         model: if pools::is_exact(pool) { "exact" } else { "diffusion" },

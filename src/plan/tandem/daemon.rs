@@ -50,6 +50,7 @@ impl Input {
         let size = |index: usize| {
             let here = |pool: &&PoolReport| {
                 (pool.stage, pool.type_name.as_deref().unwrap_or("")) == place(&tandem, index)
+                    && pool.sink.as_deref() == super::sink(&tandem, index)
             };
             report.pools.iter().find(here).map(|pool| pool.threads)
         };

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use super::Input;
 use crate::config::file::{ConfigError, Source};
 use crate::config::{self, PoolConfig, units};
-use crate::model::{Batching, Constraints, MAX_THREADS, Stage, Station, Tandem, TypeLoad};
+use crate::model::{Batching, Branch, Constraints, MAX_THREADS, Stage, Station, Tandem, TypeLoad};
 use crate::plan::file::{self, Named};
 use crate::tune::{Goal, Settings};
 
@@ -48,7 +48,18 @@ struct Type {
     #[serde(default, deserialize_with = "units::duration")]
     batch_delay: Duration,
     handlers: Pool,
+    completion: Option<Pool>,
+    sinks: Option<Named<Sink>>,
+}
+
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Sink {
     completion: Pool,
+    #[serde(default, deserialize_with = "units::optional_duration")]
+    latency_target: Option<Duration>,
+    #[serde(default, deserialize_with = "units::optional_duration")]
+    batch_delay: Option<Duration>,
 }
 
 #[derive(Debug, Deserialize)]
@@ -153,10 +164,24 @@ impl Type {
         let handlers =
             self.handlers.station(Stage::Handler, variability, source, &key("handlers"))?;
         let onward = passed_on(&handlers);
-        let completion =
-            self.completion.station(Stage::Completion, onward, source, &key("completion"))?;
-        let mut load = TypeLoad::new(name, arrival_rate, handlers, completion);
-        (load.latency_target, load.batch_delay) = (self.latency_target, self.batch_delay);
+        let branch = |sink: &str, pool: &Pool, table: &[&str], own: Option<&Sink>| {
+            let mut branch =
+                Branch::new(sink, pool.station(Stage::Completion, onward, source, table)?);
+            branch.latency_target = own.and_then(|own| own.latency_target).or(self.latency_target);
+            branch.batch_delay = own.and_then(|own| own.batch_delay).unwrap_or(self.batch_delay);
+            Ok(branch)
+        };
+        let named = self.sinks.iter().flat_map(|sinks| &sinks.0);
+        let named = named.map(|(sink, own)| {
+            branch(sink, &own.completion, &["types", name, "sinks", sink, "completion"], Some(own))
+        });
+        let only = self.completion.iter().map(|pool| branch("", pool, &key("completion"), None));
+        let branches = only.chain(named).collect::<Result<Vec<_>, ConfigError>>()?;
+        let is_clear = self.completion.is_none() != self.sinks.is_none() && branches.len() <= 16;
+        let load = TypeLoad::branching(name, arrival_rate, handlers, branches).filter(|_| is_clear);
+        let load = load.ok_or_else(|| {
+            source.error(&["types", name], "give it either `completion`, or up to 16 `sinks`")
+        })?;
         Ok((load, gaps))
     }
 }

@@ -152,14 +152,19 @@ impl Input {
 
 /// The stage of a pool, and its type's name, which is empty for the demultiplexer.
 fn place(tandem: &Tandem, pool: usize) -> (Stage, &str) {
-    let (stage, owner) = Stage::of(pool, tandem.types().len());
+    let (stage, owner) = tandem.place(pool);
     (stage, owner.map_or("", |owner| &tandem.types()[owner].name))
 }
 
 /// A pool's name in tables and legends.
 pub(super) fn label(tandem: &Tandem, pool: usize) -> String {
     let (stage, name) = place(tandem, pool);
-    format!("{stage} {name}").trim_end().into()
+    let sink = sink(tandem, pool).map(|sink| format!(".{sink}")).unwrap_or_default();
+    format!("{stage} {name}{sink}").trim_end().into()
+}
+
+fn sink(tandem: &Tandem, pool: usize) -> Option<&str> {
+    tandem.branch(pool).map(|branch| branch.sink.as_str()).filter(|sink| !sink.is_empty())
 }
 
 /// A pool's table in a file.
@@ -167,6 +172,8 @@ fn key(tandem: &Tandem, pool: usize) -> String {
     match place(tandem, pool) {
         (Stage::Handler, name) => format!("types.{name}.handlers"),
         (Stage::Demux, _) => "demux".into(),
-        (Stage::Completion, name) => format!("types.{name}.completion"),
+        (Stage::Completion, name) => {
+            tandem.branch(pool).map(|branch| branch.key(name)).unwrap_or_default()
+        }
     }
 }

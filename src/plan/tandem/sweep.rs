@@ -116,11 +116,12 @@ impl<'a> Sweep<'a> {
         let tandem = self.tandem();
         let lines = tandem.types().iter().enumerate().map(|(index, load)| {
             let total = |pools: &[PoolPlan]| {
-                let stages = pools::route(tandem, index).map(|at| {
+                let route = pools::route(tandem, pools, index);
+                let stages = route.map(|at| {
                     let (longest, share) = pools::batch_wait(&pools[at]);
                     pools[at].solution.mean_response + longest * share / 2.0
                 });
-                (stages.iter().sum::<f64>() + load.batch_delay.as_secs_f64()) / unit
+                (stages.iter().sum::<f64>() + pools::batch_delay(tandem, route[2])) / unit
             };
             let points = self.points.iter().map(|(x, pools)| (*x, total(pools)));
             Series::line(format!("type {}", load.name), points)

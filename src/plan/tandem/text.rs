@@ -183,7 +183,7 @@ fn fault(tandem: &Tandem, pool: &PoolPlan, limits: &Constraints) -> Option<Strin
             ))
         ),
         Constraint::Latency => {
-            let load = &tandem.types()[pool.type_index?];
+            let load = tandem.branch(pool.index)?;
             let batching = load.batch_delay.as_secs_f64() + pools::batch_wait(pool).0;
             let alone = Queue { arrival_rate: 0.0, ..pool.queue }.solve().response_quantile(0.99);
             format!(

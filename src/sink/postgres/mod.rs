@@ -8,6 +8,7 @@
 //! lend the server's session to others between them.
 
 mod address;
+mod columns;
 mod rows;
 mod table;
 
@@ -18,9 +19,10 @@ use tokio_postgres::{Client, Error};
 
 use super::blocking::Blocking;
 use super::{Run, Sink, SinkError, Warnings, Writer};
-use crate::config::Type;
+use crate::config::{Layout, SinkConfig, Type};
 use crate::net::tls;
 use address::Address;
+use columns::Columns;
 use rows::Rows;
 use table::Table;
 
@@ -30,6 +32,7 @@ const INSPECT_EVERY: Duration = Duration::from_secs(1);
 #[derive(Clone)]
 pub struct Postgres {
     type_name: String,
+    config: SinkConfig,
     address: Address,
     /// Quoted.
     table: String,
@@ -48,13 +51,17 @@ impl Postgres {
                 "the `table` must be \"name\" or \"schema.name\", each up to 63 bytes".into()
             );
         }
-        let table = parts
-            .iter()
-            .map(|part| format!("\"{}\"", part.replace('"', "\"\"")))
-            .collect::<Vec<_>>()
-            .join(".");
+        let table =
+            parts.iter().map(|part| super::columns::quote(part)).collect::<Vec<_>>().join(".");
         let (type_name, timeout) = (of.name.clone(), of.sink.timeout());
-        Ok(Self { type_name, address, table, timeout, warnings: Warnings::of(of) })
+        Ok(Self {
+            type_name,
+            config: of.sink.clone(),
+            address,
+            table,
+            timeout,
+            warnings: Warnings::of(of),
+        })
     }
 
     /// An unsynced commit would let us delete readings that the server can still lose. The
@@ -111,6 +118,9 @@ async fn end(client: &Client, work: Result<(), Error>) -> Result<(), Error> {
 
 impl Sink for Postgres {
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
+        if self.config.layout == Layout::Columns {
+            return Ok(Box::new(Columns::connect(self)?));
+        }
         let runtime = Blocking::new(self.timeout)?;
         let (client, table) = runtime.run(async {
             let client = self.address.connect().await.map_err(retry)?;
@@ -121,6 +131,9 @@ impl Sink for Postgres {
     }
 
     fn check(&self) -> Result<String, SinkError> {
+        if self.config.layout == Layout::Columns {
+            return Columns::connect(self)?.check();
+        }
         Blocking::new(self.timeout)?.run(async {
             let client = self.address.connect().await.map_err(retry)?;
             if let Some(found) = table::inspect(&client, &self.table).await.map_err(retry)? {

@@ -12,7 +12,8 @@ use super::table::{COLUMNS, Table};
 use crate::reading::{Nanos, render};
 use crate::sink::Run;
 
-const MICROS_TO_2000: i64 = 946_684_800_000_000;
+pub(super) const COPY_HEADER: &[u8] = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0";
+pub(super) const MICROS_TO_2000: i64 = 946_684_800_000_000;
 const JSONB_VERSION: u8 = 1;
 
 pub(super) struct Rows<'a> {
@@ -49,7 +50,7 @@ impl Rows<'_> {
         }
         let [before_tags, before_fields] =
             [6, 7].map(|at| (self.table.columns[at].kind == "jsonb").then_some(JSONB_VERSION));
-        let mut out = b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0".to_vec();
+        let mut out = COPY_HEADER.to_vec();
         for run in self.runs {
             for (sequence, reading) in run.numbered() {
                 out.extend_from_slice(&8u16.to_be_bytes());
@@ -117,7 +118,7 @@ impl Rows<'_> {
 }
 
 /// Rounds down, as COPY's rows do, so that both ways give a reading the same key.
-fn whole_micros(time: Nanos) -> SystemTime {
+pub(super) fn whole_micros(time: Nanos) -> SystemTime {
     let micros = time.div_euclid(1000);
     let span = Duration::from_micros(micros.unsigned_abs());
     if micros < 0 { SystemTime::UNIX_EPOCH - span } else { SystemTime::UNIX_EPOCH + span }

@@ -6,9 +6,12 @@ use std::ops::Range;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, TransactionBehavior};
 
+use super::columns;
 use super::series::SeriesIds;
+use crate::config::{Layout, SinkConfig};
 use crate::reading::{Reading, Value, render};
-use crate::sink::Run;
+use crate::sink::columns::Catalog;
+use crate::sink::{Run, SinkError};
 
 /// Rows in one INSERT. Starting a statement costs more than a row does.
 const ROWS_AT_ONCE: usize = 64;
@@ -16,6 +19,8 @@ const ROWS_AT_ONCE: usize = 64;
 pub(super) struct Database {
     pub connection: Connection,
     pub series: SeriesIds,
+    /// The tables of the column layout, and the version of the schema that has them.
+    catalog: (Option<Catalog>, i64),
     rows: Vec<Row>,
     /// The rows' JSON.
     text: Vec<u8>,
@@ -36,7 +41,15 @@ struct Checkpoint {
 
 impl From<Connection> for Database {
     fn from(connection: Connection) -> Self {
-        Self { connection, series: SeriesIds::default(), rows: Vec::new(), text: Vec::new() }
+        // Each table of the column layout has two statements.
+        connection.set_prepared_statement_cache_capacity(64);
+        Self {
+            connection,
+            series: SeriesIds::default(),
+            catalog: (None, 0),
+            rows: Vec::new(),
+            text: Vec::new(),
+        }
     }
 }
 
@@ -47,8 +60,13 @@ impl Borrow<Connection> for Database {
 }
 
 impl Database {
-    pub fn insert(&mut self, runs: &[Run<'_>]) -> rusqlite::Result<()> {
-        let Self { connection, series, rows, text } = self;
+    /// The inner error blames the readings.
+    pub fn insert(
+        &mut self,
+        runs: &[Run<'_>],
+        sink: &SinkConfig,
+    ) -> rusqlite::Result<Result<(), SinkError>> {
+        let (Self { connection, series, catalog, rows, text }, mut fresh) = (self, Vec::new());
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
         series.check_version(&transaction)?;
         rows.clear();
@@ -57,7 +75,11 @@ impl Database {
             let mut checkpoint =
                 Checkpoint::load(&transaction, same_origin[0].identity.origin as i64)?;
             for (sequence, reading) in same_origin.iter().flat_map(Run::numbered) {
-                if checkpoint.advance(sequence) {
+                if !checkpoint.advance(sequence) {
+                    continue;
+                } else if sink.layout == Layout::Columns {
+                    fresh.push(([checkpoint.id, sequence], reading));
+                } else {
                     let numbers = [
                         reading.time,
                         checkpoint.id,
@@ -74,7 +96,19 @@ impl Database {
         let (whole, rest) = rows.split_at(rows.len() - rows.len() % ROWS_AT_ONCE);
         insert_rows(&transaction, whole, ROWS_AT_ONCE, text)?;
         insert_rows(&transaction, rest, 1, text)?;
-        transaction.commit()
+        if !fresh.is_empty() {
+            let version = || {
+                transaction.prepare_cached("PRAGMA schema_version")?.query_row([], |row| row.get(0))
+            };
+            if catalog.1 != version()? {
+                catalog.0 = None;
+            }
+            if let Err(fault) = columns::insert(&transaction, &mut catalog.0, sink, runs, &fresh)? {
+                return Ok(Err(fault));
+            }
+            catalog.1 = version()?;
+        }
+        transaction.commit().map(Ok)
     }
 }
 

@@ -1,8 +1,9 @@
-//! The embedded sink: one SQLite file for each type.
+//! The embedded sink: one SQLite file for each type and sink.
 //!
 //! Rows are clustered by time and have no other index. New readings land at the end of the one
 //! tree, whatever the number of series, and a time range is one contiguous scan.
 
+mod columns;
 mod export;
 mod insert;
 mod retention;
@@ -10,15 +11,14 @@ mod series;
 
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use anyhow::Context;
 use parking_lot::{Mutex, MutexGuard};
 
-pub use export::export;
+pub use export::{export, recent};
 
 use super::{Run, Sink, SinkError, Writer};
-use crate::config::Type;
+use crate::config::{SinkConfig, Type};
 use crate::store::database::{Kept, OpenError, Schema, TEND_EVERY};
 use insert::Database;
 use retention::Retention;
@@ -59,17 +59,17 @@ pub struct Sqlite(Arc<Shared>);
 struct Shared {
     type_name: String,
     path: PathBuf,
-    retention: Option<Duration>,
+    config: SinkConfig,
     database: Mutex<Kept<Database>>,
 }
 
 impl Sqlite {
     pub fn new(path: PathBuf, of: &Type) -> Self {
         Self(Arc::new(Shared {
-            type_name: of.name.clone(),
+            type_name: of.label(),
             database: Kept::new(&SCHEMA, path.clone()).into(),
             path,
-            retention: of.sink.retention,
+            config: of.sink.clone(),
         }))
     }
 }
@@ -96,7 +96,8 @@ impl Sink for Sqlite {
             Err(error) if !error.is_passing() => return Err(error).with_context(context),
             _ => {}
         }
-        let (shared, retention) = (Arc::downgrade(&self.0), self.0.retention.map(Retention::new));
+        let (shared, retention) =
+            (Arc::downgrade(&self.0), self.0.config.retention.map(Retention::new));
         let thread = std::thread::Builder::new().name(format!("tend-{}", self.0.type_name));
         thread.spawn(move || tend(&shared, retention))?;
         Ok(())
@@ -123,15 +124,18 @@ impl Sink for Sqlite {
 
 impl Writer for Sqlite {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
-        self.0.with(|database| database.insert(runs)).map_err(|error| match error {
-            // Only a trigger or an index of the user's can refuse a row.
-            OpenError::Sqlite(error)
-                if error.sqlite_error_code() == Some(rusqlite::ErrorCode::ConstraintViolation) =>
-            {
-                SinkError::refused(error)
-            }
-            error => SinkError::retry(format!("{}: {error}", self.0.path.display())),
-        })
+        self.0.with(|database| database.insert(runs, &self.0.config)).map_err(
+            |error| match error {
+                // Only a trigger or an index of the user's can refuse a row.
+                OpenError::Sqlite(error)
+                    if error.sqlite_error_code()
+                        == Some(rusqlite::ErrorCode::ConstraintViolation) =>
+                {
+                    SinkError::refused(error)
+                }
+                error => SinkError::retry(format!("{}: {error}", self.0.path.display())),
+            },
+        )?
     }
 }
 

@@ -6,8 +6,10 @@ use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, TransactionBehavior};
 
+use super::columns;
 use super::insert::Database;
 use crate::reading::time;
+use crate::sink::columns::quote;
 
 const ROWS_AT_ONCE: usize = 10_000;
 const PAGES_AT_ONCE: i64 = 256;
@@ -64,9 +66,18 @@ impl Retention {
 
     fn delete(&mut self, database: &mut Database) -> rusqlite::Result<Step> {
         let cutoff = time::now().saturating_sub(self.keep.as_nanos() as i64);
-        let sql = "DELETE FROM points WHERE (time, origin, sequence) IN
-                   (SELECT time, origin, sequence FROM points WHERE time < ? LIMIT ?)";
-        let deleted = database.connection.execute(sql, [cutoff, ROWS_AT_ONCE as i64])?;
+        let tables = columns::catalog(&database.connection)?
+            .tables
+            .into_iter()
+            .map(|table| (quote(&table.name), "_origin, _sequence"));
+        let mut deleted = 0;
+        for (table, identity) in tables.chain([("points".into(), "origin, sequence")]) {
+            let sql = format!(
+                "DELETE FROM {table} WHERE (time, {identity}) IN (SELECT time, {identity} FROM {table} WHERE time < ? LIMIT ?)"
+            );
+            deleted +=
+                database.connection.execute(&sql, [cutoff, (ROWS_AT_ONCE - deleted) as i64])?;
+        }
         self.has_deleted |= deleted > 0;
         if deleted == ROWS_AT_ONCE {
             return Ok(Step::Delete);

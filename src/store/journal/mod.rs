@@ -1,16 +1,17 @@
-//! A type's journal: checksummed records in numbered segments, and a checkpoint.
+//! A type's journal: checksummed records in numbered segments, and a checkpoint for each sink.
 //!
 //! Invariants:
 //! - `Writer::commit` returns `Ok` only when its records, and their segment's name, are synced.
 //! - A segment is never written again after a restart or a failure. So recovery only reads,
 //!   and a crash during recovery changes nothing.
-//! - A segment is removed only when it is wholly delivered and will not be written again.
+//! - A segment is removed only when it is wholly delivered to every sink, and will not be written again.
 //! - A tally is written after the sync that it tells of, and removed before its segment. So a
 //!   tally without those bytes proves that someone took them.
 //! - A checkpoint is believed only if it names a record boundary of a segment that is there.
 //!   Otherwise everything is delivered again: bad metadata costs duplicates, never data.
 
 pub mod format;
+mod places;
 mod progress;
 mod reader;
 mod recover;
@@ -24,9 +25,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
+pub use places::{Place, Seat};
 pub use progress::Progress;
 pub use reader::Reader;
-pub use recover::{OpenError, Recovered, recover};
+pub use recover::{OpenError, Recovered, recover, recover_for};
 pub use writer::{Quota, Writer};
 
 use crate::reading::{Block, Identity};
@@ -34,7 +36,8 @@ use format::{Checkpoint, PREAMBLE_BYTES, SegmentName, Tally};
 use storage::Storage;
 
 const CHECKPOINT: &str = "checkpoint";
-const NEW_CHECKPOINT: &str = "checkpoint.new";
+/// A file that is to replace another.
+const NEW_FILE: &str = "checkpoint.new";
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position {
@@ -83,12 +86,30 @@ impl Segment {
     }
 }
 
+/// The first segment that must stay for a sink that has come to `delivered`, and its checkpoint there.
+fn first_needed(
+    segments: &BTreeMap<u64, Segment>,
+    delivered: Position,
+) -> Option<(u64, Checkpoint)> {
+    let (&last, _) = segments.last_key_value()?;
+    let (&key, segment) = segments.iter().find(|&(&key, segment)| {
+        let is_done = Position { segment: key, offset: segment.end } <= delivered
+            || segment.end == PREAMBLE_BYTES as u64;
+        key == last && !segment.abandoned || !is_done
+    })?;
+    let offset = delivered.max(Position::start_of(key)).offset.min(segment.end);
+    Some((key, Checkpoint { salt: segment.name.salt, offset }))
+}
+
 /// What the writer, the reader and the checkpoint share.
 pub struct Journal {
     type_name: String,
     storage: Box<dyn Storage>,
     segments: Mutex<BTreeMap<u64, Segment>>,
-    checkpoint: Mutex<Option<Checkpoint>>,
+    /// How far each sink has come. The first are the configured ones, in their order.
+    cursors: Mutex<Vec<places::Cursor>>,
+    /// The checkpoints as they are on disk. It is held while they are written.
+    written: Mutex<BTreeMap<String, Checkpoint>>,
     damaged_bytes: AtomicU64,
     missing_segments: AtomicU64,
 }
@@ -108,27 +129,32 @@ impl Journal {
         self.missing_segments.load(Relaxed)
     }
 
-    /// Records that everything before `delivered` is delivered, and removes what that frees.
-    pub fn release(&self, delivered: Position) -> io::Result<()> {
-        let mut stored = self.checkpoint.lock();
-        let (freed, checkpoint) = {
+    pub fn free_bytes(&self) -> u64 {
+        self.storage.free_bytes().unwrap_or(u64::MAX)
+    }
+
+    /// Records that a sink has everything before `delivered`, and removes what that frees.
+    pub fn release(&self, sink: usize, delivered: Position) -> io::Result<()> {
+        let mut stored = self.written.lock();
+        let cursors = {
+            let mut cursors = self.cursors.lock();
+            cursors[sink].position = delivered.max(cursors[sink].position);
+            cursors.clone()
+        };
+        let (freed, checkpoints) = {
             let segments = self.segments.lock();
-            let Some((&last, _)) = segments.last_key_value() else { return Ok(()) };
-            let is_done = |key, segment: &Segment| {
-                Position { segment: key, offset: segment.end } <= delivered
-                    || segment.end == PREAMBLE_BYTES as u64
-            };
-            let mut freed = Vec::new();
-            let mut checkpoint = None;
-            for (&key, segment) in &*segments {
-                if key == last && !segment.abandoned || !is_done(key, segment) {
-                    let offset = delivered.max(Position::start_of(key)).offset.min(segment.end);
-                    checkpoint = Some(Checkpoint { salt: segment.name.salt, offset });
-                    break;
-                }
-                freed.push((key, *segment));
-            }
-            (freed, checkpoint)
+            let needed = |cursor: &places::Cursor| first_needed(&segments, cursor.position);
+            let kept = cursors.iter().filter_map(needed).map(|(key, _)| key).min();
+            let freed: Vec<_> = segments
+                .range(..kept.unwrap_or(u64::MAX))
+                .map(|(key, segment)| (*key, *segment))
+                .collect();
+            // Another sink's checkpoint may name a segment that is about to go.
+            let due =
+                cursors.iter().enumerate().filter(|(index, _)| *index == sink || !freed.is_empty());
+            let checkpoints: Vec<_> =
+                due.filter_map(|(_, cursor)| Some((&cursor.file, needed(cursor)?.1))).collect();
+            (freed, checkpoints)
         };
         self.remove_tallies(&freed)?;
         // Damage is set aside before the checkpoint passes it, or recovery would remove it unread.
@@ -141,12 +167,13 @@ impl Journal {
                 "set aside the damaged journal segment as {file}.damaged"
             );
         }
-        let written = match checkpoint {
-            Some(checkpoint) if *stored != Some(checkpoint) => {
-                self.write_checkpoint(checkpoint).map(|()| *stored = Some(checkpoint))
+        let written = checkpoints.into_iter().try_for_each(|(file, checkpoint)| {
+            if stored.get(file) != Some(&checkpoint) {
+                self.replace(file, &checkpoint.encode())?;
+                stored.insert(file.clone(), checkpoint);
             }
-            _ => Ok(()),
-        };
+            Ok(())
+        });
         // On a full disk the checkpoint fails, and it is removing segments that frees space.
         for (key, segment) in freed.iter().filter(|(_, segment)| !segment.damaged) {
             self.forget(*key, self.storage.remove(&segment.name.file()))?;
@@ -176,11 +203,11 @@ impl Journal {
         Ok(())
     }
 
-    fn write_checkpoint(&self, checkpoint: Checkpoint) -> io::Result<()> {
-        let mut file = self.storage.create(NEW_CHECKPOINT)?;
-        file.append(&mut [IoSlice::new(&checkpoint.encode())])?;
+    fn replace(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        let mut file = self.storage.create(NEW_FILE)?;
+        file.append(&mut [IoSlice::new(bytes)])?;
         file.sync()?;
-        self.storage.rename(NEW_CHECKPOINT, CHECKPOINT)
+        self.storage.rename(NEW_FILE, name)
     }
 
     fn report_missing(&self, name: SegmentName, bytes: u64, readings: Option<u64>) {

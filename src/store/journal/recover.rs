@@ -11,7 +11,8 @@ use super::format::{
 };
 use super::reader::Scanner;
 use super::storage::Storage;
-use super::{CHECKPOINT, Journal, Position, Segment};
+use super::{Journal, Place, Position, Seat, Segment, places};
+use crate::config::roster::{self, Roster};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -26,13 +27,37 @@ pub enum OpenError {
 
 pub struct Recovered {
     pub journal: Arc<Journal>,
-    /// The undelivered records lie from `start` to `end`.
+    /// The records that some sink still needs lie from `start` to `end`.
     pub start: Position,
     pub end: Position,
     pub readings: u64,
+    /// One for each sink that was asked for.
+    pub places: Vec<Place>,
 }
 
+/// Where a checkpoint that can be believed points, and the readings before that in its segment.
+type Resumed = (SegmentName, u64, u64);
+
+/// Opens it for one unnamed sink, and changes nothing.
 pub fn recover(type_name: &str, storage: Box<dyn Storage>) -> Result<Recovered, OpenError> {
+    open(type_name, storage, &[Seat::default()]).map(|(recovered, ..)| recovered)
+}
+
+pub fn recover_for(
+    type_name: &str,
+    storage: Box<dyn Storage>,
+    seats: &[Seat<'_>],
+) -> Result<Recovered, OpenError> {
+    let (recovered, heir, roster) = open(type_name, storage, seats)?;
+    recovered.journal.settle_places(heir, roster)?;
+    Ok(recovered)
+}
+
+fn open(
+    type_name: &str,
+    storage: Box<dyn Storage>,
+    seats: &[Seat<'_>],
+) -> Result<(Recovered, String, Option<Roster>), OpenError> {
     let files = storage.list()?;
     let mut tallies = BTreeMap::<_, Option<Tally>>::new();
     for (name, tally) in files.iter().filter_map(|file| Tally::parse(file)) {
@@ -45,19 +70,37 @@ pub fn recover(type_name: &str, storage: Box<dyn Storage>) -> Result<Recovered, 
         type_name: type_name.into(),
         storage,
         segments: Mutex::default(),
-        checkpoint: Mutex::default(),
+        cursors: Mutex::default(),
+        written: Mutex::default(),
         damaged_bytes: 0.into(),
         missing_segments: 0.into(),
     };
     for name in &present {
         read_start(&journal, &name.file(), format::SEGMENT_MAGIC)?;
     }
-    let checkpoint = match read_start(&journal, CHECKPOINT, format::CHECKPOINT_MAGIC) {
-        Err(OpenError::Io(error)) if error.kind() == io::ErrorKind::NotFound => None,
-        bytes => Some(Checkpoint::decode(&bytes?)),
-    };
-    let resumed =
-        checkpoint.map(|found| resume_point(&journal, &present, found)).transpose()?.flatten();
+    let roster = files
+        .iter()
+        .any(|file| file == roster::FILE)
+        .then(|| read_roster(&journal))
+        .transpose()?
+        .flatten();
+    let (mut cursors, heir) = places::cursors(seats, roster.as_ref(), &files);
+    let mut marks = Vec::new();
+    for cursor in &cursors {
+        let checkpoint = match read_start(&journal, &cursor.file, format::CHECKPOINT_MAGIC) {
+            Err(OpenError::Io(error)) if error.kind() == io::ErrorKind::NotFound => None,
+            bytes => Some(Checkpoint::decode(&bytes?)),
+        };
+        let resumed = checkpoint.map(|found| resume_point(&journal, &present, found));
+        marks.push((resumed.transpose()?.flatten(), checkpoint.flatten()));
+    }
+    // A sink with no checkpoint to believe is the furthest behind. A new one needs nothing.
+    let old = cursors.iter().zip(&marks).filter(|(cursor, _)| !cursor.is_new);
+    let (earliest, checkpoint) =
+        old.map(|(_, mark)| *mark).min_by_key(|(resumed, _)| *resumed).unwrap_or_default();
+    let resumed = earliest.map(|(name, offset, _)| (name, offset));
+    // Each segment's key, and the readings still needed before it.
+    let mut counted = BTreeMap::new();
 
     let mut segments = BTreeMap::new();
     let (mut start, mut end, mut readings) = (None, Position::default(), 0);
@@ -74,8 +117,9 @@ pub fn recover(type_name: &str, storage: Box<dyn Storage>) -> Result<Recovered, 
             // What a tally covers is checked when it is read for delivery.
             let whole = tally.filter(|tally| resumed.is_none() && tally.end <= bytes);
             let (segment, found) = scan(&journal, Segment::empty(name, bytes), from, whole)?;
+            counted.insert(name, (key, readings));
             readings += found;
-            let delivered = checkpoint.flatten().filter(|checkpoint| checkpoint.salt == name.salt);
+            let delivered = checkpoint.filter(|checkpoint| checkpoint.salt == name.salt);
             let kept = delivered.map_or(bytes, |delivered| delivered.offset.max(bytes));
             if let Some(tally) = tally.filter(|tally| tally.end > kept) {
                 // Of a segment that was partly delivered, only the bytes are known.
@@ -89,7 +133,32 @@ pub fn recover(type_name: &str, storage: Box<dyn Storage>) -> Result<Recovered, 
         segments.insert(key, segment);
     }
     *journal.segments.get_mut() = segments;
-    Ok(Recovered { journal: Arc::new(journal), start: start.unwrap_or_default(), end, readings })
+    let (start, mut places) = (start.unwrap_or_default(), Vec::new());
+    for (cursor, (own, _)) in cursors.iter_mut().zip(marks) {
+        let place = match own {
+            _ if cursor.is_new => Place { start: end, readings: 0 },
+            None => Place { start, readings },
+            Some((name, offset, within)) => {
+                let (segment, before) = counted[&name];
+                let uncounted =
+                    earliest.filter(|(first, ..)| *first == name).map_or(0, |(.., within)| within);
+                Place {
+                    start: Position { segment, offset },
+                    readings: readings.saturating_sub(before + within - uncounted),
+                }
+            }
+        };
+        (cursor.position, cursor.stranded) = (place.start, cursor.stranded.map(|_| place.readings));
+        places.extend(cursor.stranded.is_none().then_some(place));
+    }
+    *journal.cursors.get_mut() = cursors;
+    Ok((Recovered { journal: Arc::new(journal), start, end, readings, places }, heir, roster))
+}
+
+fn read_roster(journal: &Journal) -> io::Result<Option<Roster>> {
+    let file = journal.storage.open(roster::FILE)?;
+    let mut bytes = vec![0; file.size()?.min(1 << 20) as usize];
+    file.read_exact_at(&mut bytes, 0).map(|()| Roster::parse(&bytes))
 }
 
 /// A file's first bytes, unless a newer program wrote it.
@@ -105,12 +174,11 @@ fn read_start(journal: &Journal, name: &str, magic: [u8; 8]) -> Result<Vec<u8>, 
     }
 }
 
-/// The segment that the checkpoint names and the offset in it, if it can be believed.
 fn resume_point(
     journal: &Journal,
     names: &BTreeSet<SegmentName>,
     checkpoint: Option<Checkpoint>,
-) -> io::Result<Option<(SegmentName, u64)>> {
+) -> io::Result<Option<Resumed>> {
     let named = checkpoint.and_then(|checkpoint| {
         Some((*names.iter().find(|name| name.salt == checkpoint.salt)?, checkpoint.offset))
     });
@@ -118,12 +186,13 @@ fn resume_point(
         let file = journal.storage.open(&name.file())?;
         let size = file.size()?.min(offset);
         let mut scanner = Scanner::new(file, name);
-        let mut at = PREAMBLE_BYTES as u64;
+        let (mut at, mut readings) = (PREAMBLE_BYTES as u64, 0);
         while let Some((found, header)) = scanner.next(at, size)? {
             at = found + HEADER_BYTES as u64 + u64::from(header.length);
+            readings += u64::from(header.count);
         }
         if at == offset {
-            return Ok(named);
+            return Ok(Some((name, offset, readings)));
         }
     }
     tracing::warn!(

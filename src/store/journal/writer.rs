@@ -134,6 +134,11 @@ impl Writer {
         active.tally = written.ok().map(|()| tally);
     }
 
+    /// Whether it is time for the sinks that may skip to do so.
+    pub fn is_filling(&self) -> bool {
+        self.journal.bytes() >= self.quota.max_bytes / 4 * 3
+    }
+
     /// Says why new data must wait, if it must.
     pub fn check_room(&mut self) -> Result<(), String> {
         if self.journal.bytes() >= self.quota.max_bytes {

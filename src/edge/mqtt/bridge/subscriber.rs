@@ -124,8 +124,7 @@ impl<'a> Subscriber<'a> {
         let (intake, topic) = (self.intake, String::from_utf8_lossy(publish.topic));
         let mut message = intake.message(Via::Topic, &topic, publish.payload, &self.sender);
         message.envelope.framing.oversize = oversize;
-        let ticket =
-            intake.submit(intake.shared.config.types.for_topic(&topic), Patience::Stream, message);
+        let ticket = intake.submit(intake.routes().for_topic(&topic), Patience::Stream, message);
         window.push(ticket, publish.payload.len(), Reply::Received(publish.qos, digest));
         self.owed += 1;
     }

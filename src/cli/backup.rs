@@ -1,0 +1,86 @@
+//! `tandemd backup`.
+
+use std::fs;
+use std::io::Write;
+use std::path::{PathBuf, absolute};
+use std::process::ExitCode;
+
+use anyhow::{Context, ensure};
+
+use super::{ConfigFile, require_data_dir};
+use crate::config::Config;
+use crate::store::backup;
+use crate::store::dead_letters::DeadLetters;
+use crate::store::journal::storage::create_durably;
+
+#[derive(Debug, clap::Args)]
+#[command(
+    after_help = "The copy holds every reading that was acknowledged before it began. To restore it, stop the daemon and make DIR its data_dir.
+
+Example:
+  tandemd backup --config tandemd.toml /backups/monday"
+)]
+pub struct Args {
+    /// A folder that is new or empty
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    #[command(flatten)]
+    config: ConfigFile,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
+    let (config, folder) =
+        (args.config.load()?, absolute(&args.folder)?.components().collect::<PathBuf>());
+    require_data_dir(&config)?;
+    let is_free =
+        fs::read_dir(&folder).map_or(!folder.exists(), |mut entries| entries.next().is_none());
+    ensure!(is_free, "{} is not an empty folder; name a new one", folder.display());
+    // A replayed letter moves against the order of the copies.
+    let is_replaying = crate::daemon::is_in_use(&config.data_dir)
+        && DeadLetters::new(&config).replays_waiting()? > 0;
+    ensure!(!is_replaying, "dead letters are being replayed; try again when that is done");
+    crate::net::raise_file_limit();
+    // Only a whole copy ever stands in the folder itself.
+    let partial = folder.join("unfinished");
+    create_durably(&partial).with_context(|| format!("cannot create {}", folder.display()))?;
+    let notes = copy(&config, &partial).inspect_err(|_| drop(fs::remove_dir_all(&partial)))?;
+    for entry in fs::read_dir(&partial)? {
+        let name = entry?.file_name();
+        fs::rename(partial.join(&name), folder.join(name))?;
+    }
+    fs::remove_dir(&partial).and_then(|()| fs::File::open(&folder)?.sync_all())?;
+    writeln!(
+        std::io::stdout(),
+        "{notes}copied {} to {}",
+        config.data_dir.display(),
+        args.folder.display()
+    )?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Returns what a restore must know.
+fn copy(config: &Config, to: &std::path::Path) -> anyhow::Result<String> {
+    let (data, mut notes) = (config.data_dir.canonicalize()?, String::new());
+    let is_inside =
+        |path: &std::path::Path| path.canonicalize().is_ok_and(|path| path.starts_with(&data));
+    ensure!(!is_inside(to), "the copy cannot go inside the data folder");
+    backup::copy_data(&config.data_dir, to)?;
+    for of in config.branches().iter().filter(|of| of.sink.kind.has_one_writer()) {
+        let path = config.sink_path(of);
+        if path.exists() && !is_inside(&path) {
+            ensure!(
+                !to.canonicalize()?.starts_with(path.canonicalize()?),
+                "the copy cannot go inside {}",
+                path.display()
+            );
+            create_durably(&to.join("elsewhere"))?;
+            backup::copy(&path, &to.join("elsewhere").join(of.label()), &[])?;
+            notes += &format!(
+                "elsewhere/{} is the copy of {}; move it back there to restore\n",
+                of.label(),
+                path.display()
+            );
+        }
+    }
+    Ok(notes)
+}
