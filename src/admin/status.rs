@@ -137,6 +137,7 @@ pub struct SourceStatus {
 pub struct Orphan {
     pub name: String,
     /// Set if the type is still there.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sink: Option<String>,
     pub readings: u64,
 }

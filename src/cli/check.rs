@@ -19,12 +19,8 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let config = args.config.load()?;
     crate::daemon::check_files(&config)?;
     let mut out = std::io::stdout().lock();
-    match &args.config.config {
-        Some(path) => writeln!(out, "file   {}", path.display())?,
-        None => writeln!(
-            out,
-            "file   none was read, so these are the defaults; name one with --config"
-        )?,
+    if args.config.config.is_none() {
+        writeln!(out, "file   none was read, so these are the defaults; name one with --config")?;
     }
     for (protocol, listener) in config.listen.all() {
         writeln!(
