@@ -155,6 +155,11 @@ impl Table {
         }
     }
 
+    /// The places of the tags that have an index and a view.
+    pub fn indexed(&self) -> impl Iterator<Item = usize> {
+        self.views.iter().filter_map(|(key, _)| self.places[1].get(key.as_bytes()).copied())
+    }
+
     /// A name for one of its indexes.
     pub fn own_name(&self, part: &str) -> String {
         quote(&format!("_{:016x}", xxh3_64([&self.name, "\0", part].concat().as_bytes())))
@@ -349,18 +354,4 @@ fn free_name(wanted: &str, taken: &mut HashSet<String>) -> String {
 
 pub(super) fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
-}
-
-/// Each value of an indexed tag, as `_each.value`, at the cost of one step through the index for each.
-pub(super) fn each_value(table: &str, tag: &str) -> String {
-    let first = |condition: &str| {
-        format!(
-            "(SELECT _t.{tag} FROM {table} _t WHERE _t.{tag} {condition} ORDER BY _t.{tag} LIMIT 1)"
-        )
-    };
-    format!(
-        "WITH RECURSIVE _each (value) AS (SELECT {} UNION ALL SELECT {} FROM _each WHERE _each.value IS NOT NULL)",
-        first("IS NOT NULL"),
-        first("> _each.value")
-    )
 }

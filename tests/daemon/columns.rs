@@ -82,7 +82,7 @@ fn sqlite_has_a_table_for_each_measurement_and_exports_what_was_sent() {
     check(&daemon, sql);
     assert!(
         sql("EXPLAIN QUERY PLAN SELECT time, t FROM air WHERE node = 'n7' AND time > 5")
-            .contains("(node=? AND time>?)")
+            .contains("(ANY(_block) AND node=? AND time>?)")
     );
     assert_eq!(daemon.run(&["export", "--limit", "7"]), awkward());
     let lines = daemon.run(&[

@@ -13,7 +13,7 @@ use super::rows::{COPY_HEADER, MICROS_TO_2000, whole_micros};
 use super::{Postgres, end, retry, sort};
 use crate::reading::{Value, render};
 use crate::sink::blocking::Blocking;
-use crate::sink::columns::{Catalog, Change, Entry, Kind, Rows, Table, VERSION, each_value, quote};
+use crate::sink::columns::{Catalog, Change, Entry, Kind, Rows, Table, VERSION, quote};
 use crate::sink::{Run, SinkError, Writer};
 
 /// Every relation of the schema with its columns, and whether it is too large to index within the
@@ -128,6 +128,20 @@ fn sql_type(kind: Kind) -> &'static str {
         Kind::Integer | Kind::Unsigned => "bigint",
         Kind::Boolean => "boolean",
     }
+}
+
+/// Each value of an indexed tag, as `_each.value`, at the cost of one step through the index for each.
+fn each_value(table: &str, tag: &str) -> String {
+    let first = |condition: &str| {
+        format!(
+            "(SELECT _t.{tag} FROM {table} _t WHERE _t.{tag} {condition} ORDER BY _t.{tag} LIMIT 1)"
+        )
+    };
+    format!(
+        "WITH RECURSIVE _each (value) AS (SELECT {} UNION ALL SELECT {} FROM _each WHERE _each.value IS NOT NULL)",
+        first("IS NOT NULL"),
+        first("> _each.value")
+    )
 }
 
 impl Store {

@@ -1,17 +1,24 @@
 //! The column layout in SQLite. Its tables stand beside those of the JSON layout.
+//!
+//! With a plain index on a tag, each commit would write a page for every sensor in it. So rows are
+//! numbered in blocks as they come, and an index leads with the block: writes touch only its end.
+//! SQLite then finds a tag's value with one step into each block, which it calls a skip-scan.
 
 use std::collections::HashSet;
 
+use foldhash::HashMap;
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, params_from_iter};
 
 use crate::config::SinkConfig;
 use crate::reading::{Reading, Value};
-use crate::sink::columns::{Catalog, Change, Entry, Kind, Rows, Table, VERSION, each_value, quote};
+use crate::sink::columns::{Catalog, Change, Entry, Kind, Rows, Table, VERSION, quote};
 use crate::sink::{Run, SinkError};
 
 const ROWS_AT_ONCE: usize = 64;
 const MOST_PARAMETERS: usize = 4096;
+/// Larger blocks slow writes, and smaller ones queries.
+const BLOCK_ROWS: i64 = 16_384;
 
 /// The inner error blames the readings.
 type Outcome<T> = rusqlite::Result<Result<T, SinkError>>;
@@ -55,13 +62,16 @@ pub(super) fn insert(
         }
         sorted = catalog.sort(fresh.iter().copied());
     }
-    match sorted {
-        Ok(sorted) => catalog
-            .tables
-            .iter()
-            .zip(sorted.iter().flatten())
-            .try_for_each(|(table, rows)| write(connection, table, rows))?,
+    let sorted = match sorted {
+        Ok(sorted) => sorted.unwrap_or_default(),
         Err(fault) => return Ok(Err(fault)),
+    };
+    let count = "UPDATE _written SET count = count + ?1 RETURNING count - ?1";
+    let before: i64 =
+        connection.prepare_cached(count)?.query_row([fresh.len() as i64], |row| row.get(0))?;
+    for (table, rows) in catalog.tables.iter().zip(&sorted).filter(|(_, rows)| rows.len() > 0) {
+        write(connection, table, rows, before / BLOCK_ROWS)?;
+        note_last(connection, table, rows)?;
     }
     *known = Some(catalog);
     Ok(Ok(()))
@@ -70,13 +80,15 @@ pub(super) fn insert(
 fn apply(connection: &Connection, catalog: &Catalog, changes: &[Change]) -> rusqlite::Result<()> {
     connection.execute_batch(
         "CREATE TABLE IF NOT EXISTS _columns (measurement TEXT NOT NULL, role TEXT NOT NULL, key TEXT NOT NULL,
-           name TEXT NOT NULL, kind TEXT NOT NULL, UNIQUE (measurement, role, key))",
+           name TEXT NOT NULL, kind TEXT NOT NULL, UNIQUE (measurement, role, key));
+         CREATE TABLE IF NOT EXISTS _written (count INTEGER NOT NULL);
+         INSERT INTO _written SELECT 0 WHERE NOT EXISTS (SELECT * FROM _written)",
     )?;
     for change in changes {
         connection.execute_batch(&match *change {
             Change::Table(at) => format!(
                 "CREATE TABLE {} (time INTEGER NOT NULL, _origin INTEGER NOT NULL, _sequence INTEGER NOT NULL,
-                   PRIMARY KEY (time, _origin, _sequence)) WITHOUT ROWID",
+                   _block INTEGER NOT NULL DEFAULT 0, PRIMARY KEY (time, _origin, _sequence)) WITHOUT ROWID",
                 quote(&catalog.tables[at].name)
             ),
             Change::Column(at, place) => {
@@ -91,18 +103,21 @@ fn apply(connection: &Connection, catalog: &Catalog, changes: &[Change]) -> rusq
             Change::Index(at, place) => {
                 let (table, column) = (&catalog.tables[at], &catalog.tables[at].columns[place]);
                 let [name, tag, view] = [&table.name, &column.name, catalog.entry(*change)[3]].map(quote);
-                // The primary key ends each entry, so the index is in order of time too. A table
+                let (index, last) = (table.own_name(&column.name), last_table(table, &column.name));
+                // The primary key ends each entry, so a value's rows are in order of time. A table
                 // that was renamed away has taken the index of this name with it.
                 format!(
-                    "DROP INDEX IF EXISTS {index}; CREATE INDEX {index} ON {name} ({tag});
-                     CREATE VIEW {view} AS {} SELECT _row.* FROM _each CROSS JOIN {name} _row
-                     ON (_row.time, _row._origin, _row._sequence) = (SELECT time, _origin, _sequence FROM {name} _t
-                       WHERE _t.{tag} = _each.value ORDER BY time DESC, _origin DESC, _sequence DESC LIMIT 1)",
-                    each_value(&name, &tag),
-                    index = table.own_name(&column.name),
+                    "DROP INDEX IF EXISTS {index}; CREATE INDEX {index} ON {name} (_block, {tag});
+                     DROP TABLE IF EXISTS {last};
+                     CREATE TABLE {last} (value TEXT PRIMARY KEY, time INTEGER, origin INTEGER, sequence INTEGER) WITHOUT ROWID;
+                     CREATE VIEW {view} AS SELECT _row.* FROM {last} _last CROSS JOIN {name} _row
+                     ON (_row.time, _row._origin, _row._sequence) = (_last.time, _last.origin, _last.sequence)"
                 )
             }
         })?;
+    }
+    if changes.iter().any(|change| matches!(change, Change::Index(..))) {
+        describe_indexes(connection, catalog)?;
     }
     let mut record = connection.prepare("REPLACE INTO _columns VALUES (?, ?, ?, ?, ?)")?;
     changes
@@ -112,7 +127,63 @@ fn apply(connection: &Connection, catalog: &Catalog, changes: &[Change]) -> rusq
         .try_for_each(|entry| record.execute(params_from_iter(entry)).map(drop))
 }
 
-fn write(connection: &Connection, table: &Table, rows: &Rows<'_>) -> rusqlite::Result<()> {
+/// SQLite plans a skip-scan only where statistics say that an index's first column repeats.
+fn describe_indexes(connection: &Connection, catalog: &Catalog) -> rusqlite::Result<()> {
+    // This makes the table of statistics, and then reads it.
+    let load = || connection.execute_batch("ANALYZE sqlite_schema");
+    load()?;
+    let mut describe = connection.prepare(&format!(
+        "INSERT INTO sqlite_stat1 SELECT ?1, name, '10000000 {BLOCK_ROWS} 16' FROM pragma_index_list(?1)
+         WHERE (SELECT own.name FROM pragma_index_info(pragma_index_list.name) own) = '_block'
+         AND NOT EXISTS (SELECT * FROM sqlite_stat1 WHERE tbl = ?1 AND idx = name)"
+    ))?;
+    catalog.tables.iter().try_for_each(|table| describe.execute([&table.name]).map(drop))?;
+    load()
+}
+
+/// The table that points to the last row of each of a tag's values.
+fn last_table(table: &Table, tag: &str) -> String {
+    table.own_name(&format!("{tag}\0last"))
+}
+
+fn note_last(connection: &Connection, table: &Table, rows: &Rows<'_>) -> rusqlite::Result<()> {
+    for place in table.indexed() {
+        let mut latest = HashMap::<&[u8], [i64; 3]>::default();
+        for (head, cells) in (0..rows.len()).map(|index| rows.row(index)) {
+            if let Some((_, Value::String(value))) = cells.iter().find(|(own, _)| *own == place) {
+                latest.entry(value).and_modify(|last| *last = head.max(*last)).or_insert(head);
+            }
+        }
+        let mut note = connection.prepare_cached(&format!(
+            "INSERT OR FAIL INTO {} VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET time = ?2, origin = ?3, sequence = ?4
+             WHERE (?2, ?3, ?4) > (time, origin, sequence)",
+            last_table(table, &table.columns[place].name)
+        ))?;
+        for (value, [time, origin, sequence]) in latest {
+            note.execute((ValueRef::Text(value), time, origin, sequence))?;
+        }
+    }
+    Ok(())
+}
+
+/// Forgets the tags' values that have had no row since `time`.
+pub(super) fn forget_before(
+    connection: &Connection,
+    table: &Table,
+    time: i64,
+) -> rusqlite::Result<()> {
+    table.indexed().try_for_each(|place| {
+        let last = last_table(table, &table.columns[place].name);
+        connection.execute(&format!("DELETE FROM {last} WHERE time < ?"), [time]).map(drop)
+    })
+}
+
+fn write(
+    connection: &Connection,
+    table: &Table,
+    rows: &Rows<'_>,
+    block: i64,
+) -> rusqlite::Result<()> {
     let width = 3 + table.columns.len();
     let (most, mut next) = (ROWS_AT_ONCE.min(MOST_PARAMETERS / width), 0);
     for at_once in [most, 1] {
@@ -121,15 +192,17 @@ fn write(connection: &Connection, table: &Table, rows: &Rows<'_>) -> rusqlite::R
         }
         let names: String =
             table.columns.iter().map(|column| [", ", &quote(&column.name)].concat()).collect();
-        let values = vec![format!("({})", vec!["?"; width].join(",")); at_once].join(",");
+        // The first parameter is every row's block.
+        let values = vec![format!("(?1{})", ",?".repeat(width)); at_once].join(",");
         let mut insert = connection.prepare_cached(&format!(
-            "INSERT OR FAIL INTO {} (time, _origin, _sequence{names}) VALUES {values} ON CONFLICT (time, _origin, _sequence) DO NOTHING",
+            "INSERT OR FAIL INTO {} (_block, time, _origin, _sequence{names}) VALUES {values} ON CONFLICT (time, _origin, _sequence) DO NOTHING",
             quote(&table.name)
         ))?;
         while rows.len() - next >= at_once {
             insert.clear_bindings();
+            insert.raw_bind_parameter(1, block)?;
             for ((head, cells), first) in
-                (next..next + at_once).map(|index| rows.row(index)).zip((1..).step_by(width))
+                (next..next + at_once).map(|index| rows.row(index)).zip((2..).step_by(width))
             {
                 head.iter()
                     .zip(first..)

@@ -15,7 +15,7 @@ use super::{SCHEMA, columns};
 use crate::reading::{Block, Draft, Nanos, Reading, Value, render};
 use crate::sink::columns::{Kind, Table, quote};
 
-/// Rows that one search for a series' readings may pass over, where no index leads to them.
+/// Rows that one search for a series' readings may pass over.
 const MOST_SEARCHED: usize = 2_000_000;
 
 /// Visits the readings within `times`, for as long as `visit` wants more. Returns false if the
@@ -84,7 +84,7 @@ pub fn recent(path: &Path, last: Reading<'_>, most: usize) -> anyhow::Result<Blo
                 .map(|(_, value)| as_text(value))
         };
         let mut query = connection.prepare(&format!(
-            "{} WHERE time <= {}{same} ORDER BY time DESC LIMIT {most}",
+            "SELECT * FROM ({} WHERE time <= {} ORDER BY time DESC LIMIT {MOST_SEARCHED}) WHERE true{same} LIMIT {most}",
             select(table),
             last.time
         ))?;

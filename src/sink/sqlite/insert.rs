@@ -41,8 +41,8 @@ struct Checkpoint {
 
 impl From<Connection> for Database {
     fn from(connection: Connection) -> Self {
-        // Each table of the column layout has two statements.
-        connection.set_prepared_statement_cache_capacity(64);
+        // Each table of the column layout has up to six statements.
+        connection.set_prepared_statement_cache_capacity(128);
         Self {
             connection,
             series: SeriesIds::default(),

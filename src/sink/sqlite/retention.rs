@@ -66,10 +66,8 @@ impl Retention {
 
     fn delete(&mut self, database: &mut Database) -> rusqlite::Result<Step> {
         let cutoff = time::now().saturating_sub(self.keep.as_nanos() as i64);
-        let tables = columns::catalog(&database.connection)?
-            .tables
-            .into_iter()
-            .map(|table| (quote(&table.name), "_origin, _sequence"));
+        let typed = columns::catalog(&database.connection)?.tables;
+        let tables = typed.iter().map(|table| (quote(&table.name), "_origin, _sequence"));
         let mut deleted = 0;
         for (table, identity) in tables.chain([("points".into(), "origin, sequence")]) {
             let sql = format!(
@@ -81,7 +79,11 @@ impl Retention {
         self.has_deleted |= deleted > 0;
         if deleted == ROWS_AT_ONCE {
             return Ok(Step::Delete);
-        } else if !self.has_deleted || Instant::now() < self.sweep_due {
+        }
+        typed
+            .iter()
+            .try_for_each(|table| columns::forget_before(&database.connection, table, cutoff))?;
+        if !self.has_deleted || Instant::now() < self.sweep_due {
             return Ok(Step::Shrink);
         }
         (self.has_deleted, self.sweep_due) = (false, Instant::now() + self.keep / 10);
