@@ -20,6 +20,9 @@ pub mod tune;
 pub mod admin;
 #[cfg(feature = "daemon")]
 #[doc(hidden)]
+pub mod broker;
+#[cfg(feature = "daemon")]
+#[doc(hidden)]
 pub mod cli;
 #[cfg(feature = "daemon")]
 #[doc(hidden)]

@@ -3,6 +3,7 @@
 //! Each server is started in turn on loopback and driven by `tandemd-loadgen`. Tables go to stdout
 //! as Markdown, and progress to stderr. Run `cargo bench --bench peers -- --help` for the options.
 
+mod broker;
 #[path = "../../tests/common/mod.rs"]
 mod common;
 mod compare;
@@ -32,6 +33,8 @@ enum Workload {
     HttpBatches,
     /// HTTP, 64 connections, 1 line a request
     HttpSingle,
+    /// MQTT, 100 connections with 20 in flight each, and a subscriber
+    Broker,
     /// The acknowledgement at 1,000 messages a second, against a disk sync
     Latency,
     /// Memory when idle, and with 15,000 idle connections
@@ -112,6 +115,7 @@ fn main() -> anyhow::Result<()> {
             Workload::MqttMany => compare::run(&compare::MQTT_MANY, &args, &mut targets),
             Workload::HttpBatches => compare::run(&compare::HTTP_BATCHES, &args, &mut targets),
             Workload::HttpSingle => compare::run(&compare::HTTP_SINGLE, &args, &mut targets),
+            Workload::Broker => broker::run(&args, &mut targets),
             _ if !args.includes(Kind::Tandemd) => Ok(()),
             Workload::Latency => footprint::latency(&args, &mut targets),
             Workload::Idle => footprint::idle(&args, &mut targets),

@@ -123,9 +123,9 @@ impl Server for Daemon {
     }
 }
 
-struct Peer {
-    kind: Kind,
-    server: servers::Server,
+pub struct Peer {
+    pub kind: Kind,
+    pub server: servers::Server,
 }
 
 impl Server for Peer {

@@ -9,9 +9,9 @@ use parking_lot::Mutex;
 
 use super::history::History;
 use super::sensors::silent_since;
-use super::status::{LetterStatus, Orphan, SourceStatus, Status, TypeStatus};
+use super::status::{BrokerStatus, LetterStatus, Orphan, SourceStatus, Status, TypeStatus};
 use crate::config::{Config, Protocol};
-use crate::edge::{Edge, Keys, Listener};
+use crate::edge::{Edge, Listener};
 use crate::metrics::Metrics;
 use crate::pipeline::{Pipeline, TypePath};
 use crate::pool::Agent;
@@ -20,7 +20,6 @@ use crate::store::dead_letters::DeadLetters;
 pub struct Running {
     pub in_force: Mutex<InForce>,
     pub metrics: Arc<Metrics>,
-    pub keys: Arc<Keys>,
     pub listeners: Vec<Arc<Listener>>,
     pub pipeline: Arc<Pipeline>,
     pub edge: Edge,
@@ -95,10 +94,11 @@ impl Running {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: self.started.elapsed().as_secs_f64(),
             not_ready: self.not_ready(),
-            connections: [Protocol::Mqtt, Protocol::Http, Protocol::Tcp]
+            connections: [Protocol::Mqtt, Protocol::Websocket, Protocol::Http, Protocol::Tcp]
                 .into_iter()
                 .filter_map(open)
                 .sum(),
+            broker: config.broker.as_ref().map(|_| BrokerStatus::of(self.edge.broker(), metrics)),
             types: self.types(),
             sources: sources
                 .map(|(kind, name)| SourceStatus {
@@ -164,6 +164,7 @@ impl Running {
             metrics.letters.set(count);
             metrics.letter_bytes.set(bytes);
         }
+        edge.broker();
         metrics.bytes_in_flight.set(edge.bytes_in_flight() as i64);
         metrics.ready.set(self.not_ready().is_none().into());
     }

@@ -16,7 +16,7 @@ use tokio::task::spawn_local;
 
 use super::Running;
 use crate::config::Limits;
-use crate::edge::access::Purpose;
+use crate::edge::access::{Login, Purpose};
 use crate::edge::http::connection::{self, Turn};
 use crate::edge::http::{self, Request, Response, respond};
 use crate::edge::{Keys, Listener};
@@ -70,7 +70,8 @@ impl Admin {
             let (admin, listener) = (Rc::clone(&self), Arc::clone(&listener));
             spawn_local(async move {
                 let _place = place;
-                let Some(stream) = listener.secure(stream, from, admin.limits.slow_timeout).await
+                let Some((stream, certificate)) =
+                    listener.secure(stream, from, admin.limits.slow_timeout).await
                 else {
                     return;
                 };
@@ -80,7 +81,11 @@ impl Admin {
                     ..admin.limits.clone()
                 });
                 if let Err((closure, cause)) = connection::serve(stream, &turn, async |request| {
-                    admin.answer(&request, &listener).await
+                    let login = Login {
+                        certificate: certificate.clone(),
+                        ..http::login(&request).unwrap_or_default()
+                    };
+                    admin.answer(&request, &login, &listener).await
                 })
                 .await
                 {
@@ -90,8 +95,8 @@ impl Admin {
         }
     }
 
-    async fn answer(&self, request: &Request, listener: &Listener) -> Response {
-        let mut response = self.route(request, listener).await.unwrap_or_else(|error| {
+    async fn answer(&self, request: &Request, login: &Login, listener: &Listener) -> Response {
+        let mut response = self.route(request, login, listener).await.unwrap_or_else(|error| {
             respond(StatusCode::INTERNAL_SERVER_ERROR, TEXT, format!("{error:#}\n"))
         });
         let challenge = (response.status() == StatusCode::UNAUTHORIZED)
@@ -119,16 +124,23 @@ impl Admin {
         tokio::task::spawn_blocking(move || work(running.wait())).await?
     }
 
-    async fn route(&self, request: &Request, listener: &Listener) -> anyhow::Result<Response> {
+    async fn route(
+        &self,
+        request: &Request,
+        login: &Login,
+        listener: &Listener,
+    ) -> anyhow::Result<Response> {
         let (path, running) = (request.uri().path(), self.running.get());
         let unavailable =
             |cause: &str| respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, format!("{cause}\n"));
         let json = |body: Vec<u8>| respond(StatusCode::OK, "application/json", body);
-        let grant = self.keys.current().admit(
-            &http::login(request).unwrap_or_default(),
-            &listener.config,
-            Purpose::Admin,
-        );
+        let grant = self
+            .keys
+            .current()
+            .admit(login, &listener.config, Purpose::Admin)
+            .await
+            .ok()
+            .map(|pass| pass.grant);
         let is_admin = || grant.is_some();
         Ok(match (path, running) {
             _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {

@@ -1,10 +1,13 @@
 //! What `/api/status` serves and `tandemd status` prints.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::broker::{Loss, Totals};
 use crate::config::Journal;
+use crate::metrics::Metrics;
 use crate::pipeline::{Branch, TypePath};
 use crate::reading::time;
 use crate::store::dead_letters::{DeadLetters, Selection};
@@ -19,6 +22,8 @@ pub struct Status {
     /// What keeps the daemon from taking data, if anything does.
     pub not_ready: Option<String>,
     pub connections: i64,
+    #[serde(default)]
+    pub broker: Option<BrokerStatus>,
     pub types: Vec<TypeStatus>,
     pub sources: Vec<SourceStatus>,
     /// Backlogs whose type or sink has left the configuration.
@@ -28,6 +33,22 @@ pub struct Status {
     pub needs_restart: Vec<String>,
     pub dead_letters: LetterStatus,
     pub tuning: Report,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct BrokerStatus {
+    #[serde(flatten)]
+    pub totals: Totals,
+    /// Since the start, by cause.
+    pub dropped: BTreeMap<String, u64>,
+}
+
+impl BrokerStatus {
+    pub(super) fn of(totals: Totals, metrics: &Metrics) -> Self {
+        let dropped =
+            Loss::NAMES.map(|cause| (cause.into(), metrics.for_broker().dropped(cause).get()));
+        Self { totals, dropped: dropped.into() }
+    }
 }
 
 /// Counts are of readings since the start, unless they say otherwise. What is said of its sink holds
@@ -250,6 +271,19 @@ impl fmt::Display for Status {
                     "{} bytes of the journal of {} are damaged; see the log.",
                     of.damaged_bytes, of.name
                 )?;
+            }
+        }
+        if let Some(BrokerStatus {
+            totals: Totals { sessions, subscriptions, retained, queued, .. },
+            dropped,
+        }) = &self.broker
+        {
+            writeln!(
+                f,
+                "The broker has {sessions} sessions, {subscriptions} subscriptions, {retained} retained messages and {queued} queued."
+            )?;
+            for (cause, count) in dropped.iter().filter(|(_, count)| **count > 0) {
+                writeln!(f, "It has dropped {count} with the cause {cause}.")?;
             }
         }
         for source in self.sources.iter().filter(|source| !source.up) {

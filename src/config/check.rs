@@ -31,7 +31,24 @@ pub(super) fn values(config: &Config) -> Checked {
     access(&root)?;
     for (name, bridge) in &config.bridges {
         let at = root.at("bridges").at(name);
-        bridge.endpoint().map_err(|usage| at.error("url", usage))?;
+        let endpoint = bridge.endpoint().map_err(|usage| at.error("url", usage))?;
+        at.require(
+            bridge.cert.is_some() == bridge.key.is_some(),
+            "cert",
+            "`cert` and `key` go together",
+        )?;
+        let needs_tls = bridge.cert.is_some() || !bridge.alpn.is_empty();
+        at.require(
+            endpoint.has_tls || !needs_tls,
+            "url",
+            "`cert` and `alpn` need mqtts:// or wss://",
+        )?;
+        let is_named = |name: &String| (1..256).contains(&name.len());
+        at.require(
+            bridge.alpn.iter().all(is_named),
+            "alpn",
+            "a protocol's name has 1 to 255 bytes",
+        )?;
         let usable = |topic: &String| {
             !topic.is_empty() && topic.len() <= 1024 && !topic.contains(['{', '\0'])
         };
@@ -59,6 +76,14 @@ fn limits(root: &At<'_>) -> Checked {
     at.require(!limits.script_time.is_zero(), "script_time", "must be above zero")?;
     at.within("script_memory", Some(limits.script_memory), Size::mib(1)..=Size::mib(1024))?;
     at.within("sensors", Some(limits.sensors), 0..=5_000_000)?;
+    let tables = Size(1024)..=Size::mib(64 << 10);
+    at.within("sessions_size", Some(limits.sessions_size), Size(64 << 10)..=*tables.end())?;
+    if let Some(broker) = &root.config.broker {
+        let at = root.at("broker");
+        at.within("queue_size", Some(broker.queue_size), tables.clone())?;
+        at.within("all_queues_size", Some(broker.all_queues_size), tables.clone())?;
+        at.within("retained_size", Some(broker.retained_size), tables)?;
+    }
     let sizes = Size(64 << 10)..=Size::mib(1 << 30);
     root.at("journal").within("max_size", Some(root.config.journal.max_size), sizes.clone())?;
     root.at("dead_letters").within("max_size", Some(root.config.dead_letters.max_size), sizes)
@@ -273,8 +298,20 @@ fn access(root: &At<'_>) -> Checked {
     let no_such =
         |name: &str| format!("there is no type {name:?}; the types are {}", types.names());
     for (name, credential) in credentials {
-        let has_secret = credential.password.is_some() || credential.token.is_some();
-        root.at("credentials").require(has_secret, name, "give it a `password` or a `token`")?;
+        let has_secret = credential.password.is_some()
+            || credential.token.is_some()
+            || credential.password_file.is_some();
+        let by_certificate = !credential.certificates.is_empty();
+        root.at("credentials").require(
+            has_secret || by_certificate,
+            name,
+            "give it a `password`, a `token`, a `password_file` or `certificates`",
+        )?;
+        root.at("credentials").at(name).require(
+            !by_certificate || listen.all().any(|(_, listener)| listener.asks_for_certificates()),
+            "certificates",
+            "no listener asks for any; set `tls.client_ca` on one",
+        )?;
         root.at("credentials").at(name).require(
             credential.admin || !credential.sensors,
             "sensors",
@@ -292,8 +329,8 @@ fn access(root: &At<'_>) -> Checked {
     for (protocol, listener) in listen.all() {
         let key = protocol.name();
         let (guarded, remedy) = match protocol {
-            Protocol::Mqtt | Protocol::Http => {
-                (credentials.values().any(|c| c.writes()), "add a [credentials.NAME] table, or ")
+            Protocol::Mqtt | Protocol::Websocket | Protocol::Http => {
+                (credentials.values().any(|c| c.connects()), "add a [credentials.NAME] table, or ")
             }
             Protocol::Admin => {
                 (credentials.values().any(|c| c.admin), "add a credential with `admin = true`, or ")
@@ -314,6 +351,28 @@ fn access(root: &At<'_>) -> Checked {
             protocol != Protocol::Udp || listener.tls.is_none(),
             key,
             "UDP cannot have TLS; remove `tls`",
+        )?;
+        let has_list = listener.tls.as_ref().is_some_and(|tls| tls.crl.is_some());
+        at.require(
+            !has_list || listener.asks_for_certificates(),
+            key,
+            "`tls.crl` needs `tls.client_ca`",
+        )?;
+        at.require(
+            protocol == Protocol::Websocket || listener.origins.is_empty(),
+            key,
+            "only a websocket listener takes `origins`",
+        )?;
+        let is_origin = |origin: &String| {
+            origin == "*"
+                || origin
+                    .split_once("://")
+                    .is_some_and(|(_, host)| !host.trim_end_matches('/').contains(['/', '*']))
+        };
+        at.require(
+            listener.origins.iter().all(is_origin),
+            key,
+            "write each origin as \"https://host\" or \"http://host:port\", or \"*\" for all",
         )?;
         match (&listener.type_name, matches!(protocol, Protocol::Tcp | Protocol::Udp)) {
             (Some(name), true) => at.require(types.position(name).is_some(), key, no_such(name))?,

@@ -8,12 +8,13 @@ use serde::de::value::MapAccessDeserializer;
 use serde::de::{self, MapAccess, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
-use super::Secret;
 use super::units::Parsed;
+use super::{Rule, Secret};
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Protocol {
     Mqtt,
+    Websocket,
     Http,
     Tcp,
     Udp,
@@ -21,10 +22,11 @@ pub enum Protocol {
 }
 
 impl Protocol {
-    pub const ALL: [Self; 5] = [Self::Mqtt, Self::Http, Self::Tcp, Self::Udp, Self::Admin];
+    pub const ALL: [Self; 6] =
+        [Self::Mqtt, Self::Websocket, Self::Http, Self::Tcp, Self::Udp, Self::Admin];
 
     pub fn name(self) -> &'static str {
-        ["mqtt", "http", "tcp", "udp", "admin"][self as usize]
+        ["mqtt", "websocket", "http", "tcp", "udp", "admin"][self as usize]
     }
 }
 
@@ -32,6 +34,7 @@ impl Protocol {
 #[serde(default, deny_unknown_fields)]
 pub struct Listen {
     mqtt: Listeners,
+    websocket: Listeners,
     http: Listeners,
     tcp: Listeners,
     udp: Listeners,
@@ -47,7 +50,7 @@ impl Listen {
     }
 
     pub fn all(&self) -> impl Iterator<Item = (Protocol, ListenerConfig)> {
-        let lists = [&self.mqtt, &self.http, &self.tcp, &self.udp, &self.admin];
+        let lists = [&self.mqtt, &self.websocket, &self.http, &self.tcp, &self.udp, &self.admin];
         Protocol::ALL.into_iter().zip(lists).flat_map(move |(protocol, list)| {
             list.0.iter().map(move |listener| {
                 let allow_anonymous = listener.allow_anonymous.or(Some(self.allow_anonymous));
@@ -67,11 +70,14 @@ pub struct ListenerConfig {
     /// Where a TCP or UDP listener's lines go.
     #[serde(rename = "type")]
     pub type_name: Option<String>,
+    /// The web pages that may use a WebSocket listener.
+    #[serde(default)]
+    pub origins: Vec<String>,
 }
 
 impl ListenerConfig {
     fn plain(address: SocketAddr) -> Self {
-        Self { address, tls: None, allow_anonymous: None, type_name: None }
+        Self { address, tls: None, allow_anonymous: None, type_name: None, origins: Vec::new() }
     }
 
     /// How a client on this host reaches it over HTTP, once it is bound to `address`.
@@ -93,8 +99,15 @@ impl ListenerConfig {
 
     /// Whether strangers can reach it: it is beyond loopback, and asks for no certificate.
     pub fn is_exposed(&self) -> bool {
-        !self.address.ip().to_canonical().is_loopback()
-            && self.tls.as_ref().is_none_or(|tls| tls.client_ca.is_none())
+        !self.is_loopback() && !self.asks_for_certificates()
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.address.ip().to_canonical().is_loopback()
+    }
+
+    pub fn asks_for_certificates(&self) -> bool {
+        self.tls.as_ref().is_some_and(|tls| tls.client_ca.is_some())
     }
 }
 
@@ -105,6 +118,8 @@ pub struct ServerTls {
     pub key: PathBuf,
     /// With this, each client must show a certificate that it signed.
     pub client_ca: Option<PathBuf>,
+    /// Lists of revoked certificates.
+    pub crl: Option<PathBuf>,
 }
 
 fn parse_address(text: &str) -> Result<SocketAddr, String> {
@@ -159,6 +174,14 @@ impl<'de> Visitor<'de> for Listeners {
 pub struct Credential {
     pub password: Option<Secret>,
     pub token: Option<Secret>,
+    /// Many users, as `mosquitto_passwd` writes them.
+    pub password_file: Option<PathBuf>,
+    /// The common names of the client certificates that need no login, or `*`.
+    pub certificates: Vec<String>,
+    /// Every topic unless set.
+    pub publish: Option<Vec<Rule>>,
+    /// None unless set.
+    pub subscribe: Option<Vec<Rule>>,
     /// Unless set: every type, or none for an admin.
     pub types: Option<Vec<String>>,
     pub admin: bool,
@@ -169,6 +192,11 @@ pub struct Credential {
 impl Credential {
     pub fn writes(&self) -> bool {
         self.types.as_ref().map_or(!self.admin, |types| !types.is_empty())
+    }
+
+    /// Whether it is for the MQTT and HTTP listeners.
+    pub fn connects(&self) -> bool {
+        self.writes() || self.subscribe.is_some()
     }
 }
 
@@ -183,26 +211,40 @@ pub struct Bridge {
     pub username: Option<String>,
     pub password: Option<Secret>,
     pub ca_file: Option<PathBuf>,
+    pub cert: Option<PathBuf>,
+    pub key: Option<PathBuf>,
+    #[serde(default)]
+    pub alpn: Vec<String>,
     #[serde(default)]
     pub version: MqttVersion,
 }
 
+pub struct Endpoint {
+    pub host: String,
+    pub port: u16,
+    pub has_tls: bool,
+    /// The URL to ask for, if it is a WebSocket's. Its query may hold a secret.
+    pub websocket: Option<hyper::Uri>,
+}
+
 impl Bridge {
-    /// The host, the port, and whether to use TLS.
-    pub fn endpoint(&self) -> Result<(String, u16, bool), &'static str> {
-        let usage = "write it as \"mqtt://host:1883\" or \"mqtts://host:8883\", with any login in `username` and `password`";
+    pub fn endpoint(&self) -> Result<Endpoint, &'static str> {
+        let usage = "write it as \"mqtt://host:1883\", \"mqtts://host:8883\", \"ws://host/mqtt\" or \"wss://host/mqtt\", with any login in `username` and `password`";
         let url: hyper::Uri = self.url.parse().map_err(|_| usage)?;
-        let (port, tls) = match url.scheme_str() {
+        let (port, has_tls, is_websocket) = match url.scheme_str() {
             _ if self.url.contains('@') => return Err(usage),
-            Some("mqtt" | "tcp") => (1883, false),
-            Some("mqtts" | "ssl") => (8883, true),
+            Some("mqtt" | "tcp") => (1883, false, false),
+            Some("mqtts" | "ssl") => (8883, true, false),
+            Some("ws") => (80, false, true),
+            Some("wss") => (443, true, true),
             _ => return Err(usage),
         };
-        Ok((
-            url.host().ok_or(usage)?.trim_matches(['[', ']']).into(),
-            url.port_u16().unwrap_or(port),
-            tls,
-        ))
+        Ok(Endpoint {
+            host: url.host().ok_or(usage)?.trim_matches(['[', ']']).into(),
+            port: url.port_u16().unwrap_or(port),
+            has_tls,
+            websocket: is_websocket.then_some(url),
+        })
     }
 }
 

@@ -1,5 +1,6 @@
 //! The daemon's configuration file. Every key is optional, and an unknown one is an error.
 
+mod broker;
 mod check;
 pub mod file;
 mod format;
@@ -20,8 +21,11 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+pub use broker::{Broker, Rule};
 pub use format::Format;
-pub use listen::{Bridge, Credential, Listen, ListenerConfig, MqttVersion, Protocol, ServerTls};
+pub use listen::{
+    Bridge, Credential, Endpoint, Listen, ListenerConfig, MqttVersion, Protocol, ServerTls,
+};
 pub use secret::Secret;
 pub use sink::{Layout, NatsSource, SinkConfig, SinkKind, TextFormat, WhenFull};
 pub use types::{
@@ -43,6 +47,8 @@ pub struct Config {
     pub listen: Listen,
     pub credentials: BTreeMap<String, Credential>,
     pub bridges: BTreeMap<String, Bridge>,
+    /// With it, subscribers get messages.
+    pub broker: Option<Broker>,
     pub limits: Limits,
     pub journal: Journal,
     pub dead_letters: DeadLetters,
@@ -63,6 +69,7 @@ impl Default for Config {
             listen: Listen::loopback(),
             credentials: BTreeMap::new(),
             bridges: BTreeMap::new(),
+            broker: None,
             limits: Limits::default(),
             journal: Journal::default(),
             dead_letters: DeadLetters::default(),
@@ -166,6 +173,7 @@ pub struct Limits {
     pub script_memory: Size,
     /// Series of one type that are kept track of.
     pub sensors: usize,
+    pub sessions_size: Size,
 }
 
 impl Default for Limits {
@@ -184,6 +192,7 @@ impl Default for Limits {
             script_time: Duration::from_millis(100),
             script_memory: Size::mib(16),
             sensors: 1_000_000,
+            sessions_size: Size::mib(64),
         }
     }
 }

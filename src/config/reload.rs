@@ -18,7 +18,7 @@ impl Config {
     /// The keys that differ in `newer` and that a reload cannot apply.
     pub fn needs_restart(&self, newer: &Self) -> Vec<String> {
         let is_fixed = |keys: &[&str]| match keys {
-            ["tuning" | "credentials", ..] => false,
+            ["tuning" | "credentials", ..] | ["broker", "anonymous", ..] => false,
             ["types", _, "source", ..] => true,
             ["types", name, "handlers", "queue"] => {
                 [self, newer].iter().all(|config| config.types.position(name).is_some())
@@ -26,7 +26,8 @@ impl Config {
             ["types", ..] => false,
             keys => !is_tuning(keys),
         };
-        self.differences(newer, is_fixed)
+        let broker = (self.broker.is_some() != newer.broker.is_some()).then(|| "broker".into());
+        broker.into_iter().chain(self.differences(newer, is_fixed)).collect()
     }
 
     /// Whether a type's decoder, journal and sinks must start afresh.

@@ -67,7 +67,7 @@ fn try_reload(
     collector: &TuningCollector,
     path: Option<&Path>,
 ) -> anyhow::Result<Changes> {
-    let Running { keys, listeners, pipeline, edge, in_force, .. } = running;
+    let Running { listeners, pipeline, edge, in_force, .. } = running;
     let newer = Config::load(path)?;
     let keyring = Keyring::load(&newer)?;
     let certificates =
@@ -75,7 +75,7 @@ fn try_reload(
     let (needs_restart, old) = (first.needs_restart(&newer), running.config());
     let config = Arc::new(first.reloaded(newer));
     let changes = pipeline.reload(&old, &config, || edge.reroute(Arc::clone(&config)))?;
-    keys.replace(keyring);
+    edge.authorize(keyring);
     listeners.iter().zip(certificates).for_each(|(listener, tls)| listener.set_tls(tls));
     let orphans = super::data_dir::orphans(&config).unwrap_or_default();
     let in_force = &mut *in_force.lock();

@@ -79,7 +79,6 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
         }
         .into(),
         metrics,
-        keys,
         listeners,
         pipeline,
         edge,

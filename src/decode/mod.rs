@@ -16,7 +16,7 @@ mod readings;
 mod records;
 mod script;
 mod senml;
-mod sparkplug;
+pub mod sparkplug;
 mod suggest;
 mod value;
 

@@ -55,6 +55,11 @@ pub(super) trait Peer {
     fn attend(&mut self, _: &mut Context<'_>, _out: &mut Vec<u8>) -> Result<(), Self::Stop> {
         Ok(())
     }
+
+    /// Pending while what has been written must wait for the disk. After an error it is never sent.
+    fn poll_saved(&mut self, _: &Context<'_>) -> Poll<Result<(), Self::Stop>> {
+        Poll::Ready(Ok(()))
+    }
 }
 
 #[derive(Debug)]
@@ -85,7 +90,13 @@ impl<R> Window<R> {
     }
 
     pub fn say(&mut self, reply: R) {
-        self.pending.push_back((None, 0, reply));
+        self.hold(0, reply);
+    }
+
+    /// For a reply that keeps `bytes` in memory until its turn.
+    pub fn hold(&mut self, bytes: usize, reply: R) {
+        self.bytes += bytes;
+        self.pending.push_back((None, bytes as u32, reply));
     }
 
     fn holds_back(&self) -> bool {
@@ -138,22 +149,23 @@ impl Connection {
         let mut end = self.deliver(peer, &[], false, &mut window).err();
         std::future::poll_fn(|context| {
             loop {
-                if let Err(stop) = self.settle(peer, &mut window, context) {
-                    end.get_or_insert(End::Stopped(stop));
-                }
-                if end.is_none() {
-                    end = peer.attend(context, &mut self.out).err().map(End::Stopped);
-                }
-                if let Poll::Ready(Err(_)) = self.poll_send(context) {
-                    self.out.clear();
-                    end.get_or_insert(End::Gone);
+                // Nothing is added to output that waits for the disk, or it could wait for ever.
+                let mut is_saved = self.send(peer, &mut end, context);
+                if is_saved {
+                    if let Err(stop) = self.settle(peer, &mut window, context) {
+                        end.get_or_insert(End::Stopped(stop));
+                    }
+                    if end.is_none() {
+                        end = peer.attend(context, &mut self.out).err().map(End::Stopped);
+                    }
+                    is_saved = self.send(peer, &mut end, context);
                 }
                 if self.intake.shared.is_closing() {
                     end.get_or_insert(End::Closing);
                 }
                 if end.is_some() {
                     return end
-                        .take_if(|_| window.pending.is_empty())
+                        .take_if(|_| is_saved && window.pending.is_empty())
                         .map_or(Poll::Pending, Poll::Ready);
                 }
                 if !window.holds_back()
@@ -165,7 +177,7 @@ impl Connection {
                 }
                 ready!(self.deadline.poll_passed(context));
                 // A connection that is not being read may not have been silent.
-                if window.pending.is_empty() && !self.claim.is_waiting() {
+                if is_saved && window.pending.is_empty() && !self.claim.is_waiting() {
                     end = Some(if self.deadline.in_message() { End::Slow } else { End::Idle });
                 } else {
                     self.deadline.excuse();
@@ -173,6 +185,27 @@ impl Connection {
             }
         })
         .await
+    }
+
+    /// Sends what the socket takes. Returns false if it must wait for the disk.
+    #[inline]
+    fn send<P: Peer>(
+        &mut self,
+        peer: &mut P,
+        end: &mut Option<End<P::Stop>>,
+        context: &mut Context<'_>,
+    ) -> bool {
+        let failure = match peer.poll_saved(context) {
+            Poll::Pending => return false,
+            Poll::Ready(Err(stop)) => End::Stopped(stop),
+            Poll::Ready(Ok(())) if matches!(self.poll_send(context), Poll::Ready(Err(_))) => {
+                End::Gone
+            }
+            Poll::Ready(Ok(())) => return true,
+        };
+        self.out.clear();
+        end.get_or_insert(failure);
+        true
     }
 
     /// Answers the messages at the front that have settled.

@@ -14,11 +14,13 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 
 use super::budget::{Account, JobClaim};
+use super::mqtt::Save;
 use super::routes::Routes;
 use super::{Linger, Shared};
+use crate::broker::Stamp;
 use crate::pipeline::{Capacity, Job, JobResult, Message, Messages, Refusal, Rejected};
 use crate::pool::Stopwatch;
-use crate::reading::{Envelope, Framing, Nanos, Sender, Via, time};
+use crate::reading::{Envelope, Framing, Identity, Nanos, Sender, Via, time};
 use crate::store::journal::Position;
 
 const MOST_JOB_BYTES: usize = 256 << 10;
@@ -35,9 +37,11 @@ pub(super) enum Patience {
     Webhook,
     /// A connection, which is simply not read.
     Stream,
+    /// The same, for messages that first wait until their stamps are on disk.
+    Stamped,
 }
 
-const PATIENCES: usize = 4;
+const PATIENCES: usize = 5;
 
 pub(super) struct Intake {
     pub shared: Arc<Shared>,
@@ -56,6 +60,7 @@ pub(super) struct Intake {
 struct Receipt {
     _linger: Linger,
     open: RefCell<Option<(Messages, JobClaim)>>,
+    after: Cell<Option<Save>>,
     held: Cell<bool>,
     account: Account,
     outcome: OnceCell<JobResult>,
@@ -124,8 +129,29 @@ impl Intake {
 
     pub fn longest_wait(&self, patience: Patience) -> Duration {
         let limits = &self.shared.config.limits;
-        [Duration::ZERO, limits.room_timeout, limits.webhook_timeout, limits.slow_timeout]
-            [patience as usize]
+        match patience {
+            Patience::None => Duration::ZERO,
+            Patience::Request => limits.room_timeout,
+            Patience::Webhook => limits.webhook_timeout,
+            Patience::Stream | Patience::Stamped => limits.slow_timeout,
+        }
+    }
+
+    /// Submits a message whose readings get the identity in `stamp`, once the hub has saved that.
+    pub fn submit_stamped(
+        self: &Rc<Self>,
+        type_index: Option<usize>,
+        mut message: Message<'_>,
+        stamp: Stamp,
+        save: Save,
+    ) -> Ticket {
+        message.envelope.arrival = stamp.arrival;
+        let ticket = self.submit(type_index, Patience::Stamped, message);
+        if let Some((messages, _)) = &mut *ticket.receipt.open.borrow_mut() {
+            messages.identify_last(Identity { origin: stamp.origin, first: stamp.first });
+        }
+        ticket.receipt.after.set(Some(save));
+        ticket
     }
 
     #[inline]
@@ -177,6 +203,7 @@ impl Intake {
                 Messages::like(std::mem::take(capacity)),
                 self.shared.budget.for_job(type_index),
             ))),
+            after: Cell::new(None),
             held: Cell::new(false),
             account: type_index,
             outcome: OnceCell::new(),
@@ -189,8 +216,10 @@ impl Intake {
             let Some((messages, claim)) = job.open.take() else { return };
             intake.slots.borrow_mut()[slot].1 = messages.capacity();
             let count = messages.count() as u64;
-            let mut outcome =
-                intake.send(messages, type_index, patience, &job.held, is_overrun).await;
+            let mut outcome = match job.after.get() {
+                Some(save) if !intake.shared.hub.saved(save).await => Err(Refusal::Failed),
+                _ => intake.send(messages, type_index, patience, &job.held, is_overrun).await,
+            };
             if let (Err(_), Some(lane)) = (&outcome, intake.routes().lane(type_index)) {
                 lane.refused.inc_by(count);
             }

@@ -16,6 +16,7 @@ pub(super) async fn serve(stream: Stream, client: &Client) {
         .run(&mut Lines {
             route: Route::new(&client.intake, &client.listener),
             sender: client.sender("", ""),
+            client,
             searched: 0,
         })
         .await
@@ -57,6 +58,7 @@ impl<'a> Route<'a> {
 
 struct Lines<'a> {
     route: Route<'a>,
+    client: &'a Client,
     sender: Arc<Sender>,
     /// How much of the unfinished line is known to have no end.
     searched: usize,
@@ -73,6 +75,9 @@ impl Peer for Lines<'_> {
         window: &mut Window<()>,
     ) -> Result<(), Self::Stop> {
         let most = self.route.intake.shared.config.limits.message_size;
+        if self.client.is_revoked() {
+            return Err((Closure::Unauthorized, super::REVOKED.into()));
+        }
         while !bytes.is_empty() {
             let end = memchr::memchr(b'\n', &bytes[self.searched..]).map(|at| self.searched + at);
             let line = &bytes[..end.unwrap_or(bytes.len())];

@@ -15,6 +15,7 @@ use tokio_rustls::TlsAcceptor;
 use super::connection::Stream;
 use crate::config::{ListenerConfig, Protocol};
 use crate::metrics::{Closure, ListenerMetrics, Metrics};
+use crate::net::tls::Identity;
 
 const BUSY: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\ncontent-length: 0\r\nconnection: close\r\n\r\n";
 
@@ -122,8 +123,10 @@ impl Listener {
                         from,
                         "there are too many connections (limits.connections)",
                     );
-                    if matches!(self.protocol, Protocol::Http | Protocol::Admin)
-                        && self.config.tls.is_none()
+                    if matches!(
+                        self.protocol,
+                        Protocol::Http | Protocol::Websocket | Protocol::Admin
+                    ) && self.config.tls.is_none()
                     {
                         let _ = socket2::SockRef::from(&stream).send(BUSY);
                     }
@@ -143,11 +146,18 @@ impl Listener {
         stream: TcpStream,
         from: SocketAddr,
         timeout: Duration,
-    ) -> Option<Stream> {
-        let Some(tls) = self.tls.read().clone() else { return Some(Box::new(stream)) };
+    ) -> Option<(Stream, Option<Arc<Identity>>)> {
+        let Some(tls) = self.tls.read().clone() else { return Some((Box::new(stream), None)) };
         // Boxed, or every connection's task would be the size of a handshake.
         match Box::pin(tokio::time::timeout(timeout, tls.accept(stream))).await {
-            Ok(Ok(stream)) => return Some(Box::new(stream)),
+            Ok(Ok(stream)) => match stream.get_ref().1.peer_certificates().map(Identity::of) {
+                Some(None) => self.closed(
+                    Closure::Tls,
+                    from,
+                    "its certificate's name and serial number cannot be read",
+                ),
+                identity => return Some((Box::new(stream), identity.flatten().map(Arc::new))),
+            },
             Ok(Err(error)) => self.closed(
                 Closure::Tls,
                 from,

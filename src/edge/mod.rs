@@ -36,6 +36,7 @@ pub use nats::NatsSource;
 
 use crate::config::{Config, Protocol};
 use crate::metrics::Metrics;
+use crate::net::tls::Identity;
 use crate::pipeline::Pipeline;
 use crate::pool::{AgentBuilder, Stopwatch};
 use crate::reading::Sender;
@@ -62,7 +63,8 @@ impl Keys {
         Arc::clone(&self.keyring.read())
     }
 
-    pub fn replace(&self, keyring: Keyring) {
+    fn replace(&self, mut keyring: Keyring) {
+        keyring.inherit(&self.current());
         *self.keyring.write() = Arc::new(keyring);
         self.generation.fetch_add(1, SeqCst);
     }
@@ -78,7 +80,7 @@ struct Shared {
     pipeline: Arc<Pipeline>,
     keys: Arc<Keys>,
     budget: Arc<Budget>,
-    sessions: mqtt::Sessions,
+    hub: Arc<mqtt::Hub>,
     /// What a shutdown waits for, such as jobs whose senders have not all been answered.
     lingering: AtomicUsize,
     closing: AtomicBool,
@@ -131,9 +133,10 @@ impl Edge {
             routes: Routes::new(Arc::clone(&config), &pipeline, None).into(),
             rerouted: AtomicU64::new(0),
             pipeline,
+            hub: mqtt::Hub::start(&config, &keys.current(), metrics.for_broker())?,
             keys,
             budget: Budget::new(config.limits.bytes_in_flight.bytes(), config.types.len()),
-            sessions: mqtt::Sessions::new(config.limits.connections),
+
             lingering: AtomicUsize::new(0),
             closed: Notify::new(),
             closing: AtomicBool::new(false),
@@ -152,6 +155,9 @@ impl Edge {
                 (std::mem::take(&mut listeners), Arc::clone(&places), senders.clone());
             let closing = edge.closing.subscribe();
             edge.spawn(format!("edge-{}", number + 1), async move |intake| {
+                if number == 0 {
+                    spawn_local(mqtt::tend(Rc::clone(&intake)));
+                }
                 for (listener, socket) in listeners {
                     let listening = listen(
                         listener,
@@ -237,6 +243,17 @@ impl Edge {
         }
     }
 
+    /// Puts new credentials in force, for the connections and sessions that there are too.
+    pub fn authorize(&self, keyring: Keyring) {
+        self.shared.keys.replace(keyring);
+        self.shared.hub.authorize(&self.shared.keys.current());
+    }
+
+    /// Also brings the broker's metrics up to date.
+    pub fn broker(&self) -> crate::broker::Totals {
+        self.shared.hub.report()
+    }
+
     pub fn bytes_in_flight(&self) -> usize {
         self.shared.budget.used()
     }
@@ -248,7 +265,7 @@ impl Edge {
         self.closing.send_replace(true);
         loop {
             // The last answers are written just after the count falls.
-            let answered = self.shared.lingering.load(SeqCst) == 0;
+            let answered = self.shared.lingering.load(SeqCst) == 0 && self.shared.hub.is_settled();
             thread::sleep(Duration::from_millis(5));
             if answered || Instant::now() >= deadline {
                 return;
@@ -310,15 +327,19 @@ async fn listen(
 
 async fn serve(Accepted(listener, stream, from, _place): Accepted, intake: Rc<Intake>) {
     let Ok(stream) = TcpStream::from_std(stream) else { return };
-    let Some(stream) =
+    let Some((stream, certificate)) =
         listener.secure(stream, from, intake.shared.config.limits.slow_timeout).await
     else {
         return;
     };
-    let client = Client { intake, listener, from };
+    let client = Client { intake, listener, from, certificate };
+    if client.is_revoked() {
+        return client.closed(crate::metrics::Closure::Unauthorized, REVOKED);
+    }
     // Boxed, so that each connection pays only for its own protocol's state.
     match client.listener.protocol {
         Protocol::Mqtt => Box::pin(mqtt::serve(stream, &client)).await,
+        Protocol::Websocket => Box::pin(mqtt::serve_websocket(stream, &client)).await,
         Protocol::Http => Box::pin(http::serve(stream, &client)).await,
         _ => Box::pin(lines::serve(stream, &client)).await,
     }
@@ -329,9 +350,18 @@ struct Client {
     intake: Rc<Intake>,
     listener: Arc<Listener>,
     from: SocketAddr,
+    certificate: Option<Arc<Identity>>,
 }
 
+const REVOKED: &str = "its certificate has been revoked";
+
 impl Client {
+    fn is_revoked(&self) -> bool {
+        self.certificate
+            .as_ref()
+            .is_some_and(|own| self.intake.shared.keys.current().is_revoked(&own.serials))
+    }
+
     fn sender(&self, client_id: &str, credential: &str) -> Arc<Sender> {
         // An id may be 16 KiB long, and is copied into each dead letter.
         let client_id = client_id[..client_id.floor_char_boundary(256)].into();

@@ -48,6 +48,7 @@ pub struct Metrics {
     responses: IntCounterVec,
     dropped: IntCounter,
     sources: IntGaugeVec,
+    broker: BrokerMetrics,
 }
 
 impl Metrics {
@@ -210,6 +211,28 @@ impl Metrics {
                 "1 while a bridge or NATS source is connected, with all that it asked for.",
                 &["kind", "name"],
             )?,
+            broker: BrokerMetrics {
+                delivered: counter("mqtt_delivered_total", "Messages sent to subscribers.")?,
+                dropped: counters(
+                    "mqtt_dropped_total",
+                    "Messages that the MQTT server dropped, or sessions that it evicted, by cause.",
+                    &["cause"],
+                )?,
+                entries: gauges(
+                    "mqtt_entries",
+                    "Sessions, subscriptions, retained messages and queued messages.",
+                    &["table"],
+                )?,
+                bytes: gauges(
+                    "mqtt_bytes",
+                    "Memory that the sessions, retained messages and queues take.",
+                    &["table"],
+                )?,
+                save_errors: counter(
+                    "mqtt_save_errors_total",
+                    "Failed writes of the sessions' file.",
+                )?,
+            },
             registry: registry.clone(),
         };
         metrics.reloaded.set(1);
@@ -271,8 +294,27 @@ impl Metrics {
         }
     }
 
+    pub fn for_broker(&self) -> BrokerMetrics {
+        self.broker.clone()
+    }
+
     pub fn source_up(&self, kind: &str, name: &str) -> IntGauge {
         self.sources.with_label_values(&[kind, name])
+    }
+}
+
+#[derive(Clone)]
+pub struct BrokerMetrics {
+    pub delivered: IntCounter,
+    pub entries: IntGaugeVec,
+    pub bytes: IntGaugeVec,
+    pub save_errors: IntCounter,
+    dropped: IntCounterVec,
+}
+
+impl BrokerMetrics {
+    pub fn dropped(&self, cause: &str) -> IntCounter {
+        self.dropped.with_label_values(&[cause])
     }
 }
 

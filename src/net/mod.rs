@@ -5,6 +5,7 @@ pub mod http;
 pub mod mqtt;
 pub mod nats;
 pub mod tls;
+pub mod websocket;
 
 use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
 

@@ -50,15 +50,24 @@ impl Handler {
                 tagged = topic;
             }
             let is_large = message.payload.len() > LARGE_BYTES || message.envelope.framing.gzip;
+            let identity = messages.identity(index);
             let spill = is_large && index + 1 == messages.count();
-            if spill && block.count > 0 {
+            if (spill || identity.is_some()) && block.count > 0 {
                 self.cut(take(&mut block), None, &mut append);
             }
+            let pieces = append.pieces.len();
             let mut report = match message.envelope.via {
                 Via::Readings(identity) => self.adopt(message, identity, &mut append),
                 _ => self.decode(decoder, message, &tags, spill, &mut block),
             };
             report.spilled.drain(..).for_each(|full| self.cut(full, None, &mut append));
+            if let Some(mut identity) = identity {
+                self.cut(take(&mut block), None, &mut append);
+                for piece in &mut append.pieces[pieces..] {
+                    piece.identity = Some(identity);
+                    identity.first += u64::from(piece.block.count);
+                }
+            }
             for (note, count) in report.notes() {
                 state.metrics.note(note, count, message.address);
             }

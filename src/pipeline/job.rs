@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
-use crate::reading::{Envelope, Sender};
+use crate::reading::{Envelope, Identity, Sender};
 use crate::store::dead_letters::Letter;
 use crate::store::journal::Position;
 
@@ -16,6 +16,8 @@ pub struct Messages {
     payloads: Vec<u8>,
     entries: Vec<Entry>,
     senders: Vec<Arc<Sender>>,
+    /// The few messages whose readings must get an identity that was chosen beforehand, by index.
+    identities: Vec<(usize, Identity)>,
 }
 
 #[derive(Debug)]
@@ -35,6 +37,7 @@ impl Messages {
             payloads: Vec::with_capacity(earlier.payloads),
             entries: Vec::with_capacity(earlier.entries),
             senders: Vec::with_capacity(earlier.senders),
+            identities: Vec::new(),
         }
     }
 
@@ -73,6 +76,18 @@ impl Messages {
             sender,
             payload: start..self.payloads.len() as u32,
         });
+    }
+
+    pub fn identify_last(&mut self, identity: Identity) {
+        self.identities.push((self.entries.len() - 1, identity));
+    }
+
+    #[inline]
+    pub(super) fn identity(&self, index: usize) -> Option<Identity> {
+        self.identities
+            .binary_search_by_key(&index, |(own, _)| *own)
+            .ok()
+            .map(|at| self.identities[at].1)
     }
 
     pub fn count(&self) -> usize {

@@ -7,3 +7,4 @@ pub mod database;
 pub mod dead_letters;
 pub mod journal;
 pub mod sensors;
+pub mod sessions;

@@ -11,6 +11,15 @@ pub struct Client {
     pub connack: Vec<u8>,
 }
 
+#[derive(Debug, PartialEq, Eq)]
+pub struct Delivery {
+    pub first: u8,
+    pub id: Vec<u8>,
+    pub properties: Vec<u8>,
+    /// Its topic, a space, and its payload.
+    pub text: String,
+}
+
 /// A CONNECT. The default is MQTT 3.1.1 with a clean session.
 #[derive(Default, Clone)]
 pub struct Connect<'a> {
@@ -125,7 +134,46 @@ impl Client {
         Some([first, read(length)?].concat())
     }
 
-    /// Whether the server still answers.
+    /// Returns the code that SUBACK has for it.
+    pub fn subscribe(&mut self, filter: &str, options: u8) -> u8 {
+        let properties: &[u8] = if self.level == 5 { &[0] } else { &[] };
+        self.send(&packet(0x82, &[&[0, 1], properties, &text(filter), &[options]].concat()));
+        let answer = self.receive().unwrap();
+        assert_eq!(answer[0], 0x90, "{answer:02X?}");
+        *answer.last().unwrap()
+    }
+
+    pub fn retain(&mut self, topic: &str, payload: &str) {
+        let mut packet = self.publication(1, 1, topic, &[], payload);
+        packet[0] |= 1;
+        self.send(&packet);
+        assert_eq!(self.receive().unwrap(), [0x40, 0, 1]);
+    }
+
+    /// The next packet, which must be a PUBLISH. It is not acknowledged.
+    pub fn delivery(&mut self) -> Delivery {
+        let packet = self.receive().unwrap();
+        assert_eq!(packet[0] >> 4, 3, "{packet:02X?}");
+        let (topic, rest) =
+            packet[3..].split_at(usize::from(packet[1]) << 8 | usize::from(packet[2]));
+        let (id, rest) = rest.split_at(if packet[0] & 6 == 0 { 0 } else { 2 });
+        let (properties, payload) =
+            if self.level == 5 { rest[1..].split_at(rest[0].into()) } else { (&[][..], rest) };
+        let text =
+            format!("{} {}", String::from_utf8_lossy(topic), String::from_utf8_lossy(payload));
+        Delivery { first: packet[0], id: id.into(), properties: properties.into(), text }
+    }
+
+    /// The topic and payload of the next message, which is acknowledged if it has QoS 1.
+    pub fn message(&mut self) -> String {
+        let Delivery { first, id, text, .. } = self.delivery();
+        if first & 6 == 2 {
+            self.send(&packet(0x40, &id));
+        }
+        text
+    }
+
+    /// Whether the server still answers, and had nothing to send before.
     pub fn ping(&mut self) -> bool {
         self.send(&[0xC0, 0]);
         self.receive() == Some(vec![0xD0])

@@ -86,7 +86,7 @@ fn mqtt_follows_credentials_through_reloads() {
         ],
         [5, 0x86, 5]
     );
-    assert_eq!(open(false, "hush").publish(1, 1, "b", "1"), None);
+    assert_eq!(open(false, "hush").publish(1, 1, "b", "1").unwrap(), [0x40, 0, 1]);
     let mut client = open(true, "hush");
     assert_eq!(client.publish(1, 1, "b", "1").unwrap(), [0x40, 0, 1, 0x87]);
 

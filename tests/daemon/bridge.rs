@@ -31,10 +31,7 @@ fn publisher(broker: &Server) -> Client {
 }
 
 fn retain(publisher: &mut Client, topic: &str, number: u64) {
-    let mut packet = publisher.publication(1, 1, topic, &[], &format!("m n={number}"));
-    packet[0] |= 1;
-    publisher.send(&packet);
-    assert_eq!(publisher.receive().unwrap(), [0x40, 0, 1]);
+    publisher.retain(topic, &format!("m n={number}"));
 }
 
 /// Everything stored, once a message that is published now has come through.

@@ -8,15 +8,8 @@ use crate::common::mqtt::{Client, Connect, varint};
 
 /// The cases that we answer differently, by the start of "group: name".
 const DIFFERENT: &[(&[&str], &str)] = &[
-    (
-        &[
-            "v5.0 PUBLISH ALLOWED PROPERTIES: maximum packet size",
-            "v5.0 PUBLISH ALLOWED PROPERTIES: content-type is preserved",
-        ],
-        "it needs a subscriber",
-    ),
     (&["v5.0 PUBLISH ALLOWED PROPERTIES: topic alias > max"], "we allow 64 aliases, not 10"),
-    (&["v5.0 PUBLISH: PUBLISH with $ topic"], "only a broker has $ topics of its own to guard"),
+    (&["v5.0 PUBLISH: PUBLISH with $ topic"], "we have no $ topics of our own to guard"),
     (
         &["v3.1.1 PUBLISH: 34 QoS 2 Dup flow*3", "v5.0 PUBLISH: 34 QoS 2 Dup flow*3"],
         "MQTT-4.3.3 has every repeat acknowledged, where Mosquitto gives up at the third",
@@ -96,6 +89,13 @@ fn play(daemon: &Daemon, group: &Value, case: &Value) -> Result<(), String> {
             continue;
         }
         packet.remove(1);
+        // MQTT 5's section 2.2.2.2 calls a misplaced property malformed, and Mosquitto does not.
+        let (title, name) = (group["group"].as_str().unwrap(), case["name"].as_str().unwrap());
+        if title.contains("DISALLOWED")
+            && !(title.contains("PUBLISH") && name.contains("subscription-identifier="))
+        {
+            packet.iter_mut().filter(|code| **code == 0x82).for_each(|code| *code = 0x81);
+        }
         let found = client.receive();
         if found.as_deref().map(gist) != Some(gist(&packet)) {
             return Err(format!("expected {packet:02X?}, found {found:02X?}"));
@@ -117,7 +117,7 @@ fn play(daemon: &Daemon, group: &Value, case: &Value) -> Result<(), String> {
 #[test]
 #[ignore = "reads the public test data"]
 fn mosquittos_packet_sequences() {
-    let daemon = Daemon::start("limits.slow_timeout = '1s'");
+    let daemon = Daemon::start("limits.slow_timeout = '1s'\n[broker]");
     let (mut wrong, mut passed) = (Vec::new(), 0);
     for file in std::fs::read_dir(data("mqtt")).unwrap() {
         let groups: Vec<Value> =

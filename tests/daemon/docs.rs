@@ -74,7 +74,7 @@ fn the_annotated_configuration_shows_every_key() {
     let shown: toml::Value = toml::Value::Table(text.parse().unwrap());
     let tables = "listen listen.tcp listen.tcp.tls credentials.* bridges.* limits journal \
                   dead_letters log tuning types.* types.*.batch types.*.duplicates types.*.sink \
-                  types.*.source types.*.pivot types.*.time_window demux";
+                  types.*.source types.*.pivot types.*.time_window demux broker broker.anonymous";
     for path in tables.split_whitespace().chain([""]) {
         let probe = format!("{}.unknown = 1", path.replace('*', "x"));
         let error = toml::from_str::<Config>(probe.trim_start_matches('.')).unwrap_err();

@@ -113,3 +113,122 @@ fn a_subscription_is_granted_and_brings_nothing() {
     assert_eq!(client.receive().unwrap(), [0xB0, 0, 7]);
     assert!(client.ping());
 }
+
+/// A session of MQTT 5 that lasts for a day.
+pub fn lasting(id: &str) -> Connect<'_> {
+    Connect {
+        v5: true,
+        id,
+        resume: true,
+        properties: &[0x11, 0, 1, 0x51, 0x80],
+        ..Connect::default()
+    }
+}
+
+fn again(mut packet: Vec<u8>) -> Vec<u8> {
+    packet[0] |= 8;
+    packet
+}
+
+#[test]
+fn an_old_will_never_follows_the_new_connections_message() {
+    let daemon = Daemon::start("edge_threads = 2");
+    let connect = Connect { id: "d", will: Some((&[], "status", "Offline")), ..Connect::default() };
+    let mut open = Vec::new();
+    for round in 0..50 {
+        open.push(connect.open(daemon.address("mqtt")));
+        open.last_mut().unwrap().publish(1, 1, "status", "Online").unwrap();
+        open.retain(|_| round % 2 == 0 || round == 49);
+    }
+    let expected = ["Online", "Offline"].repeat(50);
+    assert_eq!(pluck(&daemon.stored(), "/fields/value"), json!(expected[..99]));
+}
+
+#[test]
+fn a_session_and_its_qos_2_messages_outlast_a_kill() {
+    let mut daemon = Daemon::start("");
+    let mut client = lasting("a").open(daemon.address("mqtt"));
+    let packet = client.publication(2, 9, "t", &[], "m v=1\nm v=");
+    client.send(&packet);
+    assert_eq!(client.receive().unwrap(), [0x50, 0, 9]);
+    daemon.restart();
+    let mut client = lasting("a").open(daemon.address("mqtt"));
+    client.send(&[again(packet), vec![0x62, 2, 0, 9]].concat());
+    assert_eq!(
+        (client.connack[1], client.receive().unwrap(), client.receive().unwrap()),
+        (1, vec![0x50, 0, 9], vec![0x70, 0, 9])
+    );
+    daemon.restart();
+    lasting("a").open(daemon.address("mqtt")).publish(2, 9, "t", "m v=2").unwrap();
+    assert_eq!(pluck(&daemon.stored(), "/fields/v"), json!([1.0, 2.0]));
+}
+
+#[test]
+fn qos_2_is_stored_once_when_a_crash_falls_between_the_journal_and_the_sessions() {
+    let mut daemon = Daemon::start("");
+    let mut client = lasting("a").open(daemon.address("mqtt"));
+    let packet = client.publication(2, 9, "t", &[], "m v=1\nm v=2");
+    client.send(&packet);
+    client.receive().unwrap();
+    daemon.process.kill();
+    // The last group says that the message is stored.
+    let file = std::fs::File::options()
+        .write(true)
+        .open(daemon.folder().join("tandemd-data/mqtt.sessions"))
+        .unwrap();
+    file.set_len(file.metadata().unwrap().len() - 1).unwrap();
+    daemon.restart();
+    let mut client = lasting("a").open(daemon.address("mqtt"));
+    client.send(&again(packet));
+    assert_eq!(client.receive().unwrap(), [0x50, 0, 9]);
+    assert_eq!(daemon.metric("readings_total", &["acknowledged"]), 2.0);
+    assert_eq!(pluck(&daemon.stored(), "/fields/v"), json!([1.0, 2.0]));
+}
+
+#[test]
+fn a_delayed_will_takes_no_connections_place_and_outlasts_a_restart() {
+    let mut daemon = Daemon::start("limits.idle_timeout = '1s'");
+    let with_delay = |id, delay| Connect { will: Some((delay, "status", id)), ..lasting(id) };
+    drop(with_delay("soon", &[0x18, 0, 0, 0, 3]).open(daemon.address("mqtt")));
+    drop(with_delay("late", &[0x18, 0, 0, 9, 0]).open(daemon.address("mqtt")));
+    crate::common::wait_until("both have gone", || daemon.metric("connections", &["mqtt"]) == 0.0);
+    daemon.process.terminate();
+    daemon.restart();
+    crate::common::wait_until("the first is due", || !daemon.stored().is_empty());
+    assert_eq!(pluck(&daemon.stored(), "/fields/value"), json!(["soon"]));
+    let _afresh = Connect { resume: false, ..lasting("late") }.open(daemon.address("mqtt"));
+    assert_eq!(pluck(&daemon.stored(), "/fields/value"), json!(["soon", "late"]));
+}
+
+#[test]
+fn misplaced_properties_and_invalid_subscriptions_end_the_connection() {
+    let daemon = Daemon::start("");
+    let subscribe =
+        |filter, options| packet(0x82, &[&[0, 1, 0], &text(filter)[..], &[options]].concat());
+    let misplaced = packet(0x30, &[&text("t")[..], &[5, 0x11, 0, 0, 0, 1]].concat());
+    for (sent, reason) in [
+        (misplaced, 0x81),
+        (subscribe("a/#/b", 0), 0x81),
+        (subscribe("a", 0x30), 0x82),
+        (subscribe("$share/g/a", 4), 0x82),
+    ] {
+        let mut client = Connect { v5: true, ..Connect::default() }.open(daemon.address("mqtt"));
+        client.send(&sent);
+        assert_eq!(client.receive().unwrap(), [0xE0, reason]);
+    }
+}
+
+#[test]
+fn a_session_that_cannot_be_saved_is_not_promised() {
+    let daemon = Daemon::start("");
+    let obstacle = daemon.folder().join("tandemd-data/mqtt.new");
+    std::fs::create_dir(&obstacle).unwrap();
+    assert!(lasting("a").open(daemon.address("mqtt")).connack.is_empty());
+    daemon.wait_for_log("cannot save the MQTT sessions");
+    assert_eq!(
+        Connect::default().open(daemon.address("mqtt")).publish(1, 1, "t", "1").unwrap(),
+        [0x40, 0, 1]
+    );
+    std::fs::remove_dir(&obstacle).unwrap();
+    assert_eq!(lasting("a").open(daemon.address("mqtt")).connack[2], 0);
+}

@@ -83,6 +83,10 @@ pub fn readings(bytes: &[u8]) {
 
 /// A frame is never found in a part of itself, and no frame panics a parser.
 pub fn mqtt(mut bytes: &[u8]) {
+    for is_client in [false, true] {
+        let kept = tandemd::net::websocket::Frames::new(is_client).unframe(&mut bytes.to_vec());
+        assert!(kept.unwrap_or(0) <= bytes.len());
+    }
     loop {
         let before = bytes;
         let Ok(Some(frame)) = wire::frame(&mut bytes, 1 << 20) else { return };
@@ -95,6 +99,9 @@ pub fn mqtt(mut bytes: &[u8]) {
             if let Ok(Request::Publish(publish)) = Request::parse(frame, version) {
                 assert!(frame.body.ends_with(publish.payload));
                 let _ = wire::topic(publish.topic);
+                let mut passed = Vec::new();
+                publish.properties.pass_on(&mut passed);
+                assert!(passed.len() <= publish.properties.bytes());
             }
         }
     }

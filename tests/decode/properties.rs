@@ -202,7 +202,7 @@ proptest! {
         let connect = Connect::parse(next()).unwrap();
         prop_assert_eq!((connect.version == Version::V5, &connect.client_id, connect.keep_alive), (v5, &topic, keep_alive));
         prop_assert_eq!([connect.will.unwrap().payload, connect.password.unwrap()], [payload.as_bytes(); 2]);
-        let publish = Publish { qos: Qos::AtLeastOnce(id), resent: false, retain: false, topic: topic.as_bytes(), alias: v5.then_some(7), payload: payload.as_bytes() };
-        prop_assert_eq!(Request::parse(next(), connect.version), Ok(Request::Publish(publish)));
+        let Ok(Request::Publish(Publish { qos, resent: false, retain: false, topic: found, alias, payload: body, .. })) = Request::parse(next(), connect.version) else { panic!() };
+        prop_assert_eq!((qos, found, alias, body), (Qos::AtLeastOnce(id), topic.as_bytes(), v5.then_some(7), payload.as_bytes()));
     }
 }

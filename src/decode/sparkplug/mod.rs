@@ -12,7 +12,7 @@ pub use births::Births;
 use super::output::Output;
 use crate::reading::text::excerpt;
 use crate::reading::time::Stated;
-use crate::reading::{Note, Value};
+use crate::reading::{Nanos, Note, Value};
 use births::Birth;
 use wire::{Metric, Wire};
 
@@ -23,6 +23,28 @@ const MOST_NAME_BYTES: usize = 1024;
 const MOST_DEPTH: usize = 16;
 /// Kept free in a reading for its tags.
 const SPARE_FIELDS: usize = 16;
+
+const UNBORN_REMEDY: &str = "replay this letter after its next birth";
+
+/// Whether a message was rejected for want of its birth.
+pub fn lacks_birth(cause: &str) -> bool {
+    cause.contains(UNBORN_REMEDY)
+}
+
+/// The topic and payload of the command that has the node behind `data_topic` send its births again.
+pub fn rebirth(data_topic: &str, now: Nanos) -> Option<(String, Vec<u8>)> {
+    let [group, _, node, ..] =
+        data_topic.strip_prefix(NAMESPACE)?.split('/').collect::<Vec<_>>()[..]
+    else {
+        return None;
+    };
+    // Its name, the datatype Boolean, and true.
+    let metric = b"\x0a\x14Node Control/Rebirth\x20\x0b\x70\x01";
+    let mut payload = vec![0x08];
+    crate::reading::put_length(&mut payload, (now / 1_000_000) as usize);
+    payload.extend([0x12, metric.len() as u8].iter().chain(metric));
+    Some((format!("{NAMESPACE}{group}/NCMD/{node}"), payload))
+}
 
 pub(super) fn decode(
     payload: &[u8],
@@ -192,9 +214,7 @@ impl Message<'_> {
 
     fn unborn(&self, what: &str) -> String {
         let who = excerpt(self.key.trim_end_matches('/'));
-        format!(
-            "no birth of {who} that names {what} has been seen; replay this letter after its next birth"
-        )
+        format!("no birth of {who} that names {what} has been seen; {UNBORN_REMEDY}")
     }
 }
 

@@ -1,7 +1,5 @@
 //! What InfluxDB's clients expect beside writing: its probes, its errors, and a little of /query.
 
-use std::sync::Arc;
-
 use http_body_util::{BodyExt, Limited};
 use hyper::StatusCode;
 use hyper::header::{self, HeaderValue};
@@ -9,7 +7,7 @@ use serde_json::json;
 
 use super::{Request, Response, parameter, respond, station};
 use crate::edge::Client;
-use crate::edge::access::{Grant, Purpose};
+use crate::edge::access::{Denial, Pass, Purpose};
 
 /// The release whose API has both write routes. Some clients choose their behaviour by it.
 const VERSION: &str = "1.8.10";
@@ -79,14 +77,25 @@ pub(super) fn no_content() -> Response {
     response
 }
 
-pub(super) fn authenticate(request: &Request, client: &Client) -> Result<Arc<Grant>, Problem> {
-    let login = super::login(request).unwrap_or_else(|| station::login(request.uri()));
-    let grant =
-        client.intake.shared.keys.current().admit(&login, &client.listener.config, Purpose::Write);
-    grant.ok_or_else(|| {
-        tracing::warn!(from = %client.from, "refused a request whose credentials are missing or wrong");
-        Problem::new(StatusCode::UNAUTHORIZED, "authorization failed")
-    })
+pub(super) async fn authenticate(request: &Request, client: &Client) -> Result<Pass, Problem> {
+    let mut login = super::login(request).unwrap_or_else(|| station::login(request.uri()));
+    login.certificate = client.certificate.clone();
+    let keyring = client.intake.shared.keys.current();
+    match keyring.admit(&login, &client.listener.config, Purpose::Write).await {
+        Ok(pass) if pass.grant.is_held_to_topics() => Err(Problem::new(
+            StatusCode::FORBIDDEN,
+            "these credentials are held to topics, so they work only over MQTT",
+        )),
+        Ok(pass) => Ok(pass),
+        Err(Denial::Busy) => Err(Problem::new(
+            StatusCode::SERVICE_UNAVAILABLE,
+            "too many passwords are waiting to be checked",
+        )),
+        Err(Denial::Wrong) => {
+            tracing::warn!(from = %client.from, "refused a request whose credentials are missing or wrong");
+            Err(Problem::new(StatusCode::UNAUTHORIZED, "authorization failed"))
+        }
+    }
 }
 
 pub(super) fn ping(request: &Request) -> Response {
@@ -107,7 +116,7 @@ pub(super) fn health(as_ready: bool) -> Response {
 
 /// Answers the statements that clients send before they write.
 pub(super) async fn query(request: Request, client: &Client) -> Result<Response, Problem> {
-    let grant = authenticate(&request, client)?;
+    let grant = authenticate(&request, client).await?.grant;
     let bad = |message| Problem::new(StatusCode::BAD_REQUEST, message);
     let in_url = parameter(request.uri(), "q").map(String::from);
     let form = Limited::new(request.into_body(), 64 << 10)

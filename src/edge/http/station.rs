@@ -44,7 +44,7 @@ pub(super) fn login(uri: &Uri) -> Login {
         .find(|[_, secret]| value(secret).is_some())
         .unwrap_or(LOGINS[0])
         .map(value);
-    Login { user, secret: secret.map(String::into_bytes) }
+    Login { user, secret: secret.map(String::into_bytes), certificate: None }
 }
 
 /// The form in a URL, without its login. `p` alone may be a pressure, so it goes only if it let the sender in.

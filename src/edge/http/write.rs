@@ -15,6 +15,7 @@ use super::influx::{self, Api, Problem};
 use super::{Request, Response, parameter, station};
 use crate::config::Format;
 use crate::edge::Client;
+use crate::edge::access::Pass;
 use crate::edge::budget::ReadClaim;
 use crate::edge::intake::{Patience, Verdict};
 use crate::pipeline::{Fault, Refusal};
@@ -27,7 +28,7 @@ pub(super) async fn write(
     turn: &Turn,
 ) -> Result<Response, Problem> {
     let (intake, shared) = (&client.intake, &client.intake.shared);
-    let grant = influx::authenticate(&request, client)?;
+    let Pass { grant, principal } = influx::authenticate(&request, client).await?;
     let (head, mut body) = request.into_parts();
     let routes = intake.routes();
     let (via, address, type_index) = match api {
@@ -79,7 +80,7 @@ pub(super) async fn write(
         payload = station::form(&head.uri, by_query).into();
     }
     intake.tick();
-    let sender = client.sender("", &grant.name);
+    let sender = client.sender("", &principal.label());
     let mut message = intake.message(via, &address, &payload, &sender);
     message.envelope.framing = framing;
     let mut ticket = intake.submit(type_index, patience, message);

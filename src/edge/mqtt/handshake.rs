@@ -1,24 +1,39 @@
-//! A publisher's connection from CONNECT to its will.
+//! A client's connection from CONNECT to its will.
 
-use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use super::server::{Publisher, RECEIVE_MAXIMUM, Stop, TOPIC_ALIASES};
-use super::sessions::Seat;
+use super::aliases::TOPIC_ALIASES;
+use super::server::{Admitted, Conversation, RECEIVE_MAXIMUM, Stop};
+use super::wills;
+use crate::broker::{ClientKey, Will};
 use crate::edge::Client;
-use crate::edge::access::Login;
+use crate::edge::access::{Denial, Login, Pass, Purpose};
 use crate::edge::connection::{Connection, End, Peer, Stream, Window};
-use crate::edge::intake::{Patience, Verdict};
+use crate::edge::intake::Verdict;
 use crate::metrics::Closure;
 use crate::net::mqtt::encode::{Style, Welcome};
-use crate::net::mqtt::packet::{Connect, Will};
+use crate::net::mqtt::packet::{self, Connect};
 use crate::net::mqtt::wire::{self, Reason, Version, Violation};
+use crate::net::websocket;
 use crate::pipeline::Refusal;
-use crate::reading::{Sender, Via};
+use crate::reading::time;
 
 /// A stranger gets this much memory, and a will is kept for as long as its connection.
 const MOST_CONNECT_BYTES: usize = 16 << 10;
 const TLS_HELLO: &[u8] = &[0x16, 3];
+
+pub(in crate::edge) async fn serve_websocket(stream: Stream, client: &Client) {
+    let opening = websocket::accept(stream, &client.listener.config);
+    match Box::pin(tokio::time::timeout(client.intake.shared.config.limits.slow_timeout, opening))
+        .await
+    {
+        Ok(Ok(stream)) => serve(Box::new(stream), client).await,
+        Ok(Err(error)) => client.closed(Closure::Protocol, &error.to_string()),
+        Err(_) => client
+            .closed(Closure::Slow, "the WebSocket handshake took too long (limits.slow_timeout)"),
+    }
+}
 
 pub(in crate::edge) async fn serve(stream: Stream, client: &Client) {
     let mut connection = Connection::new(&client.intake, stream);
@@ -53,6 +68,9 @@ impl Peer for Greeting {
             Some(0x10..=0x1F) if !bytes.starts_with(TLS_HELLO) => {
                 wire::frame(bytes, MOST_CONNECT_BYTES)
             }
+            Some(b'G') => {
+                Err(wire::malformed("it speaks HTTP; MQTT over WebSocket needs listen.websocket"))
+            }
             Some(0x16) => Err(wire::malformed("it speaks TLS, and this listener has no `tls`")),
             _ => Err(wire::malformed("it did not start with MQTT's CONNECT")),
         };
@@ -77,80 +95,108 @@ impl Peer for Greeting {
 }
 
 async fn converse(mut connection: Connection, connect: Box<Connect>, client: &Client) {
-    let Connect { version, clean_start, keep_alive, properties, client_id, will, user, password } =
-        *connect;
-    let (shared, limits) = (&client.intake.shared, &client.intake.shared.config.limits);
-    let most_bytes = properties.maximum_packet_size.unwrap_or(u32::MAX) as usize;
-    let style = Style {
-        version,
-        room_for_reasons: if properties.declines_reasons { 0 } else { most_bytes },
-    };
-    let reason = if version == Version::V5 && user.is_some() {
-        Reason::BadLogin
-    } else {
-        Reason::NotAuthorized
-    };
-    let Some(mut publisher) =
-        Publisher::admit(client, style, Login { user, secret: password }, &client_id)
+    let Some((mut conversation, will)) = Box::pin(welcome(&mut connection, connect, client)).await
     else {
-        style.refuse(&mut connection.out, reason);
-        client.closed(Closure::Unauthorized, "its credentials are missing or wrong");
         return connection.close().await;
     };
-
-    let assigned = (client_id.is_empty() && version == Version::V5)
-        .then(|| format!("tandemd-{:016x}", rand::random::<u64>()));
-    let client_id = assigned.clone().unwrap_or(client_id);
-    let mut session_present = false;
-    if !client_id.is_empty() {
-        let (seat, session) =
-            shared.sessions.take((publisher.grant.name.clone(), client_id), !clean_start).await;
-        session_present = session.is_some();
-        (publisher.seat, publisher.unreleased) = (Some(seat), session.unwrap_or_default());
-    }
-    publisher.session_expiry = properties
-        .session_expiry
-        .unwrap_or(if clean_start || version == Version::V5 { 0 } else { u32::MAX });
-    let welcome = Welcome {
-        session_present,
-        receive_maximum: RECEIVE_MAXIMUM,
-        topic_aliases: TOPIC_ALIASES,
-        packet_bytes: limits.message_size.0 as u32,
-        assigned_id: assigned.as_deref(),
-    };
-    style.welcome(&mut connection.out, welcome);
-    if connection.out.len() > most_bytes {
-        return client
-            .closed(Closure::Protocol, "its maximum packet size is too small for CONNACK");
-    }
-    connection.deadline.set_idle(if keep_alive == 0 {
-        limits.idle_timeout
-    } else {
-        Duration::from_millis(u64::from(keep_alive) * 1500)
-    });
-
-    let end = connection.run(&mut publisher).await;
+    let end = connection.run(&mut conversation).await;
     // Our own shutdown says nothing about the device.
     let is_orderly =
         matches!(end, End::Stopped(Stop::Disconnect { with_will: false }) | End::Closing);
-    farewell(end, client).inspect(|reason| style.disconnect(&mut connection.out, *reason));
-    let will = will.filter(|will| !is_orderly && publisher.may_send(&will.topic));
-    let Publisher { seat, sender, unreleased, session_expiry, .. } = publisher;
-    let leaving = async {
-        let is_due = match (&will, &seat) {
-            (Some(will), Some(seat)) => {
-                outlives_delay(seat, will.delay.min(session_expiry), limits.idle_timeout).await
-            }
-            _ => true,
+    let will = will.filter(|_| !is_orderly && conversation.check_login().is_ok());
+    if let Some(reason) = farewell(end, client) {
+        conversation.say_farewell(&mut connection.out, reason);
+    }
+    let Conversation { seat, sender, session, session_expiry, .. } = conversation;
+    let leaving = async move {
+        let (delayed, due) = match will {
+            Some(will) if will.delay.min(session_expiry) > 0 => (Some(*will), None),
+            will => (None, will),
         };
-        if let Some(seat) = seat {
-            seat.leave(unreleased, Duration::from_secs(session_expiry.into()));
+        client
+            .intake
+            .shared
+            .hub
+            .with(|broker| broker.disconnect(session, session_expiry, delayed, time::now()));
+        if let Some(will) = due {
+            wills::publish(&client.intake, &seat, &will, &sender).await;
         }
-        if let Some(will) = will.filter(|_| is_due) {
-            execute(&will, &sender, client).await;
-        }
+        drop(seat);
     };
     Box::pin(futures_util::future::join(connection.close(), leaving)).await;
+}
+
+/// Answers CONNECT.
+async fn welcome<'a>(
+    connection: &mut Connection,
+    mut connect: Box<Connect>,
+    client: &'a Client,
+) -> Option<(Conversation<'a>, Option<Box<Will>>)> {
+    let (shared, version) = (&client.intake.shared, connect.version);
+    let most_bytes = connect.properties.maximum_packet_size.unwrap_or(u32::MAX) as usize;
+    let style = Style {
+        version,
+        room_for_reasons: if connect.properties.declines_reasons { 0 } else { most_bytes },
+    };
+    let login = Login {
+        user: connect.user.take(),
+        secret: connect.password.take(),
+        certificate: client.certificate.clone(),
+    };
+    let generation = shared.keys.generation.load(SeqCst);
+    let Pass { grant, principal } =
+        match shared.keys.current().admit(&login, &client.listener.config, Purpose::Write).await {
+            Ok(pass) => pass,
+            Err(Denial::Wrong) => {
+                let has_login = version == Version::V5 && login.user.is_some();
+                style.refuse(
+                    &mut connection.out,
+                    if has_login { Reason::BadLogin } else { Reason::NotAuthorized },
+                );
+                client.closed(Closure::Unauthorized, "its credentials are missing or wrong");
+                return None;
+            }
+            Err(Denial::Busy) => {
+                style.refuse(&mut connection.out, Reason::ServerBusy);
+                client.closed(Closure::Refused, "too many passwords are waiting to be checked");
+                return None;
+            }
+        };
+    let assigned =
+        connect.client_id.is_empty().then(|| format!("tandemd-{:016x}", rand::random::<u64>()));
+    let id = assigned.clone().unwrap_or_else(|| connect.client_id.clone());
+    let mut answer = Welcome {
+        session_present: false,
+        receive_maximum: RECEIVE_MAXIMUM,
+        topic_aliases: TOPIC_ALIASES,
+        packet_bytes: shared.config.limits.message_size.0 as u32,
+        assigned_id: assigned.as_deref(),
+    };
+    let mut trial = Vec::new();
+    style.welcome(&mut trial, answer);
+    if trial.len() > most_bytes {
+        client.closed(Closure::Protocol, "its maximum packet size is too small for CONNACK");
+        return None;
+    }
+
+    let seat = shared.hub.seats.take(ClientKey { principal, id }.into()).await;
+    wills::settle(&client.intake, &seat, connect.clean_start).await;
+    let conversation;
+    (conversation, answer.session_present) =
+        Conversation::begin(client, style, &connect, Admitted { login, grant, generation }, seat);
+    style.welcome(&mut connection.out, answer);
+    connection.deadline.set_idle(match connect.keep_alive {
+        0 => shared.config.limits.idle_timeout,
+        seconds => Duration::from_millis(u64::from(seconds) * 1500),
+    });
+    let will = connect.will.map(
+        |packet::Will { topic, payload, qos, retain, properties, delay, expiry }| {
+            let serials =
+                client.certificate.as_ref().map(|own| own.serials.clone()).unwrap_or_default();
+            Box::new(Will { topic, properties, payload, qos, retain, expiry, delay, serials })
+        },
+    );
+    Some((conversation, will))
 }
 
 /// Logs why the connection ends, and returns what to tell the client.
@@ -186,26 +232,4 @@ fn farewell(end: End<Stop>, client: &Client) -> Option<Reason> {
     };
     client.closed(closure, &cause);
     Some(reason)
-}
-
-/// False if the client resumes its session within the will's delay.
-async fn outlives_delay(seat: &Seat<'_>, seconds: u32, longest: Duration) -> bool {
-    let taken = std::future::poll_fn(|context| seat.poll_taken(context));
-    seconds == 0
-        || tokio::time::timeout(Duration::from_secs(seconds.into()).min(longest), taken).await
-            != Ok(true)
-}
-
-async fn execute(will: &Will, sender: &Arc<Sender>, client: &Client) {
-    let intake = &client.intake;
-    intake.tick();
-    let type_index = intake.routes().for_topic(&will.topic);
-    intake
-        .submit(
-            type_index,
-            Patience::Stream,
-            intake.message(Via::Topic, &will.topic, &will.payload, sender),
-        )
-        .settled()
-        .await;
 }

@@ -1,45 +1,68 @@
-//! A connected publisher. Every answer waits its turn, so they leave in the order of the packets.
+//! A connected client. Every answer waits its turn, so they leave in the order of the packets.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::task::Context;
+use std::task::{Context, Poll, ready};
 
-use super::sessions::{Seat, Unreleased};
+use foldhash::HashSet;
+
+use super::aliases::Aliases;
+use super::forward::{Forwarder, is_for_broker};
+use super::hub::{Hub, Wait};
+use super::outbox::Outbox;
+use super::seats::Seat;
+use crate::broker::{Broker, Loss, Receipt, SessionId};
 use crate::edge::Client;
 use crate::edge::access::{Grant, Login, Purpose};
 use crate::edge::connection::{Peer, Window};
 use crate::edge::intake::{Patience, Verdict};
-use crate::net::mqtt::encode::{PINGRESP, PUBACK, PUBCOMP, PUBREC, Style};
-use crate::net::mqtt::packet::{Publish, Qos, Request};
+use crate::net::mqtt::encode::{PINGRESP, PUBACK, PUBCOMP, PUBREC, PUBREL, Style};
+use crate::net::mqtt::filter::{Subscription, Topics};
+use crate::net::mqtt::packet::{Connect, Progress, Publish, Qos, Request};
 use crate::net::mqtt::wire::{self, Reason, Version, Violation, forbidden};
 use crate::pipeline::{Fault, Refusal};
-use crate::reading::{Sender, Via};
+use crate::reading::text::excerpt;
+use crate::reading::{Sender, Via, time};
 
 pub(super) const RECEIVE_MAXIMUM: u16 = 1024;
-pub(super) const TOPIC_ALIASES: u16 = 64;
-/// The topics behind one connection's aliases take at most this.
-const MOST_ALIAS_BYTES: usize = 16 << 10;
 
-pub(super) struct Publisher<'a> {
-    client: &'a Client,
-    style: Style,
-    login: Login,
+/// How a client got in, which each reload puts to the test again.
+pub(super) struct Admitted {
+    pub login: Login,
     pub grant: Arc<Grant>,
-    pub sender: Arc<Sender>,
     /// The reload that `grant` dates from.
-    generation: u64,
-    pub seat: Option<Seat<'a>>,
-    pub unreleased: Unreleased,
+    pub generation: u64,
+}
+
+pub(super) struct Conversation<'a> {
+    client: &'a Client,
+    hub: &'a Hub,
+    style: Style,
+    is_bridge: bool,
+    admitted: Admitted,
+    writable: Topics,
+    pub sender: Arc<Sender>,
+    pub seat: Seat<'a>,
+    pub session: SessionId,
     /// In seconds.
     pub session_expiry: u32,
-    aliases: Vec<String>,
+    /// Its QoS 2 messages that have come and are not yet released.
+    unreleased: HashSet<u16>,
+    aliases: Aliases,
     /// The last topic, checked and routed.
     topic: String,
     rerouted: u64,
     type_index: Option<usize>,
     allowed: bool,
+    /// SUBSCRIBEs that wait their turn.
+    subscribing: u32,
+    forwarder: Forwarder,
+    outbox: Outbox,
+    wait: Wait,
     /// A message was refused. No later one may be acknowledged, or the order would break.
     broken: bool,
+    /// Output was thrown away, perhaps from within a packet.
+    is_mute: bool,
 }
 
 pub(super) enum Reply {
@@ -48,8 +71,10 @@ pub(super) enum Reply {
     Repeated(u16),
     Denied(Qos),
     Released(u16, Reason),
-    Subscribed(u16, Box<[u8]>),
-    Unsubscribed(u16, usize),
+    /// The client has received a QoS 2 message of ours.
+    Received(u16),
+    Subscribe(u16, Box<[Subscription]>),
+    Unsubscribe(u16, Box<[Subscription]>),
     Pong,
 }
 
@@ -66,39 +91,96 @@ impl From<Violation> for Stop {
     }
 }
 
-impl<'a> Publisher<'a> {
-    pub fn admit(client: &'a Client, style: Style, login: Login, client_id: &str) -> Option<Self> {
-        let keys = &client.intake.shared.keys;
-        let generation = keys.generation.load(SeqCst);
-        let grant = keys.current().admit(&login, &client.listener.config, Purpose::Write)?;
-        Some(Self {
+impl<'a> Conversation<'a> {
+    /// Starts or resumes the session, and says whether it was resumed.
+    pub fn begin(
+        client: &'a Client,
+        style: Style,
+        connect: &Connect,
+        admitted: Admitted,
+        seat: Seat<'a>,
+    ) -> (Self, bool) {
+        let (hub, key) = (&*client.intake.shared.hub, &seat.key);
+        let lasts = !connect.clean_start && connect.version != Version::V5;
+        let session_expiry =
+            connect.properties.session_expiry.unwrap_or(if lasts { u32::MAX } else { 0 });
+        let link = (admitted.grant.readable(key), Arc::clone(seat.bell()));
+        let ((session, is_resumed, unreleased), save) = hub.change(|broker| {
+            let (session, is_resumed) =
+                broker.connect(key, connect.clean_start, session_expiry, link, time::now());
+            let stored =
+                broker.receipts(session).filter(|(_, receipt)| *receipt == Receipt::Stored);
+            (session, is_resumed, stored.map(|(id, _)| id).collect())
+        });
+        let mut this = Self {
             client,
+            hub,
             style,
-            login,
-            sender: client.sender(client_id, &grant.name),
-            grant,
-            generation,
-            seat: None,
-            unreleased: Unreleased::default(),
-            session_expiry: 0,
-            aliases: Vec::new(),
+            is_bridge: connect.is_bridge,
+            writable: admitted.grant.writable(key),
+            sender: client.sender(&connect.client_id, &key.principal.label()),
+            admitted,
+            seat,
+            session,
+            session_expiry,
+            unreleased,
+            aliases: Aliases::default(),
             topic: String::new(),
             rerouted: 0,
             type_index: None,
             allowed: false,
+            subscribing: 0,
+            forwarder: Forwarder::default(),
+            outbox: Outbox::new(style, &connect.properties),
+            wait: Wait::default(),
             broken: false,
-        })
+            is_mute: false,
+        };
+        this.wait.add(save);
+        (this, is_resumed)
     }
 
-    pub fn may_send(&self, topic: &str) -> bool {
-        let routes = self.client.intake.routes();
-        self.grant.allows(routes.name(routes.for_topic(topic)))
+    pub fn say_farewell(&self, out: &mut Vec<u8>, reason: Reason) {
+        if !self.is_mute && !self.outbox.is_midway() {
+            self.style.disconnect(out, reason);
+        }
+    }
+
+    /// Follows a reload of the credentials.
+    #[inline]
+    pub fn check_login(&mut self) -> Result<(), Violation> {
+        let keys = &self.client.intake.shared.keys;
+        let generation = keys.generation.load(SeqCst);
+        if generation != self.admitted.generation {
+            let pass = keys.current().readmit(
+                &self.admitted.login,
+                &self.client.listener.config,
+                Purpose::Write,
+            );
+            let pass = pass.filter(|pass| pass.principal == self.seat.key.principal);
+            let grant = pass
+                .ok_or(Violation(Reason::NotAuthorized, "a reload withdrew its credentials"))?
+                .grant;
+            let readable = grant.readable(&self.seat.key);
+            self.hub.with(|broker| broker.authorize_one(self.session, readable));
+            self.writable = grant.writable(&self.seat.key);
+            (self.admitted.grant, self.admitted.generation) = (grant, generation);
+            self.topic.clear();
+        }
+        Ok(())
+    }
+
+    /// Its answer waits until the change is on disk.
+    fn change<T>(&mut self, action: impl FnOnce(&mut Broker, SessionId) -> T) -> T {
+        let (result, save) = self.hub.change(|broker| action(broker, self.session));
+        self.wait.add(save);
+        result
     }
 
     #[inline]
     fn publish(
         &mut self,
-        publish: Publish<'_>,
+        publish: &Publish<'_>,
         window: &mut Window<Reply>,
     ) -> Result<(), Violation> {
         if publish.alias.is_some()
@@ -107,96 +189,170 @@ impl<'a> Publisher<'a> {
         {
             self.route(publish)?;
         }
-        if !self.allowed {
-            if self.style.version != Version::V5 {
-                return Err(Violation(
-                    Reason::NotAuthorized,
-                    "its credentials do not allow the topic's type",
-                ));
-            }
-            tracing::warn!(
-                user = self.grant.name,
-                topic = self.topic,
-                "refused a message that its credentials do not allow"
-            );
+        if let Qos::ExactlyOnce(id) = publish.qos
+            && self.unreleased.contains(&id)
+        {
+            window.say(Reply::Repeated(id));
+            return Ok(());
+        } else if !self.allowed {
+            tracing::warn!(sender = %self.sender, topic = excerpt(&self.topic), "dropped a message that its credentials do not allow");
+            self.hub.with(|broker| broker.counts.lose(Loss::Forbidden));
             window.say(Reply::Denied(publish.qos));
             return Ok(());
-        }
-        if let Qos::ExactlyOnce(id) = publish.qos {
-            if !self.unreleased.insert(id) {
-                window.say(Reply::Repeated(id));
-                return Ok(());
-            }
-            if self.style.version == Version::V5 && self.unreleased.len() > RECEIVE_MAXIMUM.into() {
-                self.unreleased.remove(&id);
+        } else if let Qos::ExactlyOnce(id) = publish.qos {
+            // MQTT 3 knows no limit, so it is held to ours only when memory is short.
+            if self.unreleased.len() >= RECEIVE_MAXIMUM.into()
+                && (self.style.version == Version::V5 || !self.hub.with(Broker::make_room))
+            {
                 return Err(Violation(
                     Reason::ReceiveMaximumExceeded,
                     "it has too many QoS 2 messages unreleased",
                 ));
             }
+            self.unreleased.insert(id);
         }
-        let intake = &self.client.intake;
-        let ticket = intake.submit(
-            self.type_index,
-            Patience::Stream,
+        let (intake, hub, reply) = (&self.client.intake, self.hub, Reply::Published(publish.qos));
+        let (message, mut bytes) = (
             intake.message(Via::Topic, &self.topic, publish.payload, &self.sender),
+            publish.payload.len(),
         );
-        window.push(ticket, publish.payload.len(), Reply::Published(publish.qos));
+        if hub.is_broker {
+            self.forwarder.push(&self.topic, publish, message.envelope.arrival);
+            bytes += self.topic.len() + publish.properties.bytes();
+            if self.type_index.is_none()
+                && (self.subscribing > 0 || is_for_broker(hub, &self.topic, publish.retain))
+            {
+                window.hold(bytes, reply);
+                return Ok(());
+            }
+        }
+        // The journal and the sessions cannot be written as one. So a message that may come again
+        // after a crash gets its time and identity first, and the sinks know it for a replay.
+        if let (Qos::ExactlyOnce(id), 1.., Some(_)) =
+            (publish.qos, self.session_expiry, self.type_index)
+        {
+            let (stamp, save) = hub.change(|broker| {
+                let stamp = match broker.receipt(self.session, id) {
+                    Some(Receipt::Begun(earlier)) if publish.resent => earlier,
+                    _ => hub.stamp(message.envelope.arrival),
+                };
+                broker.set_receipt(self.session, id, Some(Receipt::Begun(stamp)));
+                stamp
+            });
+            if let Some(save) = save {
+                window.push(
+                    intake.submit_stamped(self.type_index, message, stamp, save),
+                    bytes,
+                    reply,
+                );
+                return Ok(());
+            }
+        }
+        window.push(intake.submit(self.type_index, Patience::Stream, message), bytes, reply);
         Ok(())
     }
 
-    fn route(&mut self, Publish { topic, alias, .. }: Publish<'_>) -> Result<(), Violation> {
-        let topic = match alias.map(usize::from) {
-            None if topic.is_empty() => return Err(forbidden("PUBLISH has no topic")),
-            None => wire::topic(topic)?,
-            Some(alias) if alias == 0 || alias > TOPIC_ALIASES.into() => {
-                return Err(Violation(Reason::BadTopicAlias, "a topic alias is out of range"));
-            }
-            Some(alias) if topic.is_empty() => self
-                .aliases
-                .get(alias)
-                .filter(|topic| !topic.is_empty())
-                .ok_or(forbidden("a topic alias was never set"))?,
-            Some(alias) => {
-                self.aliases.resize(self.aliases.len().max(alias + 1), String::new());
-                self.aliases[alias] = wire::topic(topic)?.into();
-                if self.aliases.iter().map(String::len).sum::<usize>() > MOST_ALIAS_BYTES {
-                    return Err(Violation(
-                        Reason::QuotaExceeded,
-                        "its aliased topics take over 16 KiB",
-                    ));
-                }
-                &self.aliases[alias]
-            }
-        };
+    fn route(&mut self, publish: &Publish<'_>) -> Result<(), Violation> {
+        let topic = self.aliases.resolve(publish)?;
         if topic != self.topic {
             self.topic.clear();
             self.topic.shrink_to(256);
             self.topic.push_str(topic);
             let routes = self.client.intake.routes();
-            self.type_index = routes.for_topic(&self.topic);
-            self.allowed = self.grant.allows(routes.name(self.type_index));
+            self.type_index = routes.for_topic(topic);
+            self.allowed = self.admitted.grant.allows_topic(
+                &self.writable,
+                topic,
+                routes.name(self.type_index),
+            );
         }
         Ok(())
     }
 
+    /// Forwards a message that has settled, and says how it is to be answered.
     #[inline]
-    fn acknowledge(&mut self, out: &mut Vec<u8>, qos: Qos, reason: Reason, text: &str) {
-        match qos {
-            Qos::AtMostOnce => {}
-            Qos::AtLeastOnce(id) => self.style.acknowledge(out, PUBACK, id, reason, text),
-            Qos::ExactlyOnce(id) => {
-                // In MQTT 5 a failure ends the exchange, and no PUBREL follows.
-                if reason as u8 >= 0x80 && self.style.version == Version::V5 {
-                    self.unreleased.remove(&id);
-                }
-                self.style.acknowledge(out, PUBREC, id, reason, text);
+    fn published<'v>(
+        &mut self,
+        qos: Qos,
+        verdict: Option<Verdict<'v>>,
+    ) -> Result<(Reason, &'v str), Stop> {
+        let exactly_once = if let Qos::ExactlyOnce(id) = qos { Some(id) } else { None };
+        let mut answer = match verdict {
+            Some(Verdict::Refused(refusal)) => Err(Stop::Refused(refusal.clone())),
+            Some(Verdict::Stored) => Ok((Reason::Success, "")),
+            // A failure frees a QoS 2 identifier at once, and a repeat would then be stored again.
+            Some(Verdict::Rejected(rejected))
+                if rejected.readings > 0 && (exactly_once.is_some() || self.hub.is_broker) =>
+            {
+                Ok((Reason::Success, ""))
             }
+            Some(Verdict::Rejected(rejected)) if !self.hub.is_broker => Ok((
+                if rejected.fault == Fault::Unmatched {
+                    Reason::NoMatchingSubscribers
+                } else {
+                    Reason::BadPayload
+                },
+                &*rejected.cause,
+            )),
+            // A broker's clients send what they like, and expect no error for it.
+            _ => Ok((Reason::NoMatchingSubscribers, "")),
+        };
+        let is_ended =
+            matches!(answer, Ok((Reason::BadPayload, _))) && self.style.version == Version::V5;
+        exactly_once.filter(|_| is_ended).map(|id| self.unreleased.remove(&id));
+        let (session, kept) =
+            (self.session, exactly_once.filter(|_| self.session_expiry > 0 && answer.is_ok()));
+        let note = |broker: &mut Broker| {
+            kept.into_iter().for_each(|id| {
+                broker.set_receipt(session, id, (!is_ended).then_some(Receipt::Stored))
+            })
+        };
+        if self.hub.is_broker {
+            let (is_taken, save) = self.forwarder.pop(self.hub, Some(session), verdict, note);
+            self.wait.add(save);
+            answer = answer.map(|own| if is_taken { (Reason::Success, "") } else { own });
+        } else if kept.is_some() {
+            self.change(|broker, _| note(broker));
         }
+        answer
+    }
+
+    /// Stock firmware may hang up on a refusal, so a client that is to get nothing is granted all.
+    fn subscribe(&mut self, mut wanted: Subscription) -> Result<u8, Reason> {
+        if self.is_bridge {
+            (wanted.options.no_local, wanted.options.retain_as_published) = (true, true);
+        }
+        if !self.hub.is_broker {
+            Ok(wanted.options.qos)
+        } else if self.admitted.grant.reads_nothing() {
+            tracing::info!(sender = %self.sender, "a subscriber gets nothing until its credential, or broker.anonymous, has `subscribe`");
+            Ok(wanted.options.qos)
+        } else {
+            self.change(|broker, session| broker.subscribe(session, &wanted, time::now())).inspect_err(|reason| {
+                let cause = if *reason == Reason::NotAuthorized { "its credentials do not allow it" } else { "there is no room (limits.sessions_size)" };
+                tracing::warn!(sender = %self.sender, filter = excerpt(&wanted.filter), cause, "refused a subscription");
+            })
+        }
+    }
+
+    fn unsubscribe(&mut self, filter: &str) -> Reason {
+        let is_done = !self.hub.is_broker
+            || self.change(|broker, session| broker.unsubscribe(session, filter));
+        if is_done { Reason::Success } else { Reason::NoSubscription }
+    }
+
+    #[inline]
+    fn acknowledge(&mut self, out: &mut Vec<u8>, qos: Qos, (reason, text): (Reason, &str)) {
+        let (first, id) = match qos {
+            Qos::AtLeastOnce(id) if !self.broken => (PUBACK, id),
+            Qos::ExactlyOnce(id) if !self.broken => (PUBREC, id),
+            _ => return,
+        };
+        self.style.acknowledge(self.outbox.answers(out), first, id, reason, text);
     }
 }
 
-impl Peer for Publisher<'_> {
+impl Peer for Conversation<'_> {
     type Reply = Reply;
     type Stop = Stop;
 
@@ -207,9 +363,14 @@ impl Peer for Publisher<'_> {
         window: &mut Window<Reply>,
     ) -> Result<(), Stop> {
         let most_bytes = self.client.intake.shared.config.limits.message_size.bytes();
+        self.check_login()?;
+        if self.rerouted != self.client.intake.rerouted() {
+            self.rerouted = self.client.intake.rerouted();
+            self.topic.clear();
+        }
         while let Some(frame) = wire::frame(bytes, most_bytes)? {
             match Request::parse(frame, self.style.version)? {
-                Request::Publish(publish) => self.publish(publish, window)?,
+                Request::Publish(publish) => self.publish(&publish, window)?,
                 Request::Release(id) => {
                     let known = self.unreleased.remove(&id);
                     window.say(Reply::Released(
@@ -217,10 +378,24 @@ impl Peer for Publisher<'_> {
                         if known { Reason::Success } else { Reason::UnknownPacketId },
                     ));
                 }
-                Request::Subscribe(id, granted) => {
-                    window.say(Reply::Subscribed(id, granted.into()))
+                Request::Progress(..) if !self.hub.is_broker => {
+                    return Err(forbidden("it acknowledged what was never sent").into());
                 }
-                Request::Unsubscribe(id, filters) => window.say(Reply::Unsubscribed(id, filters)),
+                Request::Progress(id, Progress::Received) => window.say(Reply::Received(id)),
+                Request::Progress(id, progress) => {
+                    _ = self.hub.with(|broker| broker.acknowledge(self.session, id, progress))
+                }
+                Request::Subscribe(id, wanted) => {
+                    self.subscribing += 1;
+                    window.hold(
+                        frame.body.len() + size_of_val(&*wanted),
+                        Reply::Subscribe(id, wanted.into()),
+                    );
+                }
+                Request::Unsubscribe(id, filters) => window.hold(
+                    frame.body.len() + size_of_val(&*filters),
+                    Reply::Unsubscribe(id, filters.into()),
+                ),
                 Request::Ping => window.say(Reply::Pong),
                 Request::Disconnect { session_expiry: Some(1..), .. }
                     if self.session_expiry == 0 =>
@@ -246,59 +421,78 @@ impl Peer for Publisher<'_> {
         verdict: Option<Verdict<'_>>,
         out: &mut Vec<u8>,
     ) -> Result<(), Stop> {
-        match (reply, verdict) {
-            (reply, Some(Verdict::Refused(refusal))) => {
-                if let Reply::Published(Qos::ExactlyOnce(id)) = reply {
-                    self.unreleased.remove(&id);
-                }
-                self.broken = true;
-                return Err(Stop::Refused(refusal.clone()));
+        let style = self.style;
+        match reply {
+            Reply::Published(qos) => {
+                let reason = self.published(qos, verdict).inspect_err(|_| self.broken = true)?;
+                self.acknowledge(out, qos, reason);
             }
             _ if self.broken => {}
-            (Reply::Published(qos), Some(Verdict::Rejected(rejected))) => {
-                let reason = if rejected.fault == Fault::Unmatched {
-                    Reason::NoMatchingSubscribers
-                } else {
-                    Reason::BadPayload
-                };
-                self.acknowledge(out, qos, reason, &rejected.cause);
+            Reply::Repeated(id) => {
+                self.acknowledge(out, Qos::ExactlyOnce(id), (Reason::Success, ""))
             }
-            (Reply::Published(qos), _) => self.acknowledge(out, qos, Reason::Success, ""),
-            (Reply::Repeated(id), _) => {
-                self.acknowledge(out, Qos::ExactlyOnce(id), Reason::Success, "")
+            Reply::Denied(qos) => self.acknowledge(out, qos, (Reason::NotAuthorized, "")),
+            Reply::Released(id, reason) => {
+                if self.session_expiry > 0 {
+                    self.change(|broker, session| broker.set_receipt(session, id, None));
+                }
+                style.acknowledge(self.outbox.answers(out), PUBCOMP, id, reason, "");
             }
-            (Reply::Denied(qos), _) => self.acknowledge(out, qos, Reason::NotAuthorized, ""),
-            (Reply::Released(id, reason), _) => {
-                self.style.acknowledge(out, PUBCOMP, id, reason, "")
+            Reply::Received(id) => {
+                let is_known = self
+                    .change(|broker, session| broker.acknowledge(session, id, Progress::Received));
+                style.acknowledge(
+                    self.outbox.answers(out),
+                    PUBREL,
+                    id,
+                    if is_known { Reason::Success } else { Reason::UnknownPacketId },
+                    "",
+                );
             }
-            (Reply::Subscribed(id, granted), _) => self.style.subscribed(out, id, &granted),
-            (Reply::Unsubscribed(id, filters), _) => self.style.unsubscribed(out, id, filters),
-            (Reply::Pong, _) => out.extend_from_slice(&PINGRESP),
+            Reply::Subscribe(id, wanted) => {
+                self.subscribing -= 1;
+                let granted: Vec<_> = wanted.into_iter().map(|one| self.subscribe(one)).collect();
+                style.subscribed(self.outbox.answers(out), id, &granted);
+            }
+            Reply::Unsubscribe(id, filters) => {
+                let reasons: Vec<_> =
+                    filters.iter().map(|one| self.unsubscribe(&one.filter)).collect();
+                style.unsubscribed(self.outbox.answers(out), id, &reasons);
+            }
+            Reply::Pong => self.outbox.answers(out).extend_from_slice(&PINGRESP),
         }
         Ok(())
     }
 
     #[inline]
-    fn attend(&mut self, context: &mut Context<'_>, _: &mut Vec<u8>) -> Result<(), Stop> {
-        if self.seat.as_ref().is_some_and(|seat| seat.poll_taken(context).is_ready()) {
+    fn attend(&mut self, context: &mut Context<'_>, out: &mut Vec<u8>) -> Result<(), Stop> {
+        self.outbox.has_more |= self.seat.bell().has_rung(context) && self.hub.is_broker;
+        if self.seat.is_wanted() {
             return Err(
                 Violation(Reason::TakenOver, "another connection took its client id").into()
             );
         }
-        if self.rerouted != self.client.intake.rerouted() {
-            self.rerouted = self.client.intake.rerouted();
-            self.topic.clear();
-        }
-        let keys = &self.client.intake.shared.keys;
-        let generation = keys.generation.load(SeqCst);
-        if generation != self.generation {
-            let grant =
-                keys.current().admit(&self.login, &self.client.listener.config, Purpose::Write);
-            self.grant = grant
-                .ok_or(Violation(Reason::NotAuthorized, "a reload withdrew its credentials"))?;
-            self.generation = generation;
-            self.topic.clear();
+        self.check_login()?;
+        if self.outbox.has_more {
+            let (has_written, save) = self.outbox.fill(self.hub, self.session, out);
+            self.wait.add(save);
+            if self.outbox.is_clogged() {
+                return Err(
+                    Violation(Reason::QuotaExceeded, "it sends on and does not read").into()
+                );
+            } else if has_written && self.outbox.has_more {
+                context.waker().wake_by_ref();
+            }
         }
         Ok(())
+    }
+
+    #[inline]
+    fn poll_saved(&mut self, context: &Context<'_>) -> Poll<Result<(), Stop>> {
+        if !ready!(self.wait.poll(self.hub, context)) {
+            (self.broken, self.is_mute) = (true, true);
+            return Poll::Ready(Err(Stop::Refused(Refusal::Failed)));
+        }
+        Poll::Ready(Ok(()))
     }
 }

@@ -5,6 +5,7 @@ use super::wire::{Reason, Version};
 
 pub const PUBACK: u8 = 0x40;
 pub const PUBREC: u8 = 0x50;
+pub const PUBREL: u8 = 0x62;
 pub const PUBCOMP: u8 = 0x70;
 pub const DISCONNECT: [u8; 2] = [0xE0, 0];
 pub const PINGREQ: [u8; 2] = [0xC0, 0];
@@ -29,7 +30,71 @@ pub struct Welcome<'a> {
     pub assigned_id: Option<&'a str>,
 }
 
+/// A PUBLISH to a subscriber, but for its payload.
+#[derive(Debug, Clone, Copy)]
+pub struct Delivery<'a> {
+    pub topic: &'a [u8],
+    pub qos: u8,
+    pub packet_id: u16,
+    pub retain: bool,
+    pub resent: bool,
+    pub properties: &'a [u8],
+    /// In seconds.
+    pub expiry: Option<u32>,
+    pub subscription_ids: &'a [u32],
+    pub payload_bytes: usize,
+}
+
 impl Style {
+    /// The size of the whole packet.
+    #[inline]
+    pub fn delivery_bytes(self, delivery: &Delivery<'_>) -> usize {
+        let (body, _) = self.lengths(delivery);
+        1 + varint_bytes(body) + body
+    }
+
+    /// Of the body, and of the properties in it.
+    #[inline]
+    fn lengths(self, delivery: &Delivery<'_>) -> (usize, usize) {
+        let plain = 2
+            + delivery.topic.len()
+            + if delivery.qos > 0 { 2 } else { 0 }
+            + delivery.payload_bytes;
+        if self.version != Version::V5 {
+            return (plain, 0);
+        }
+        let ids: usize =
+            delivery.subscription_ids.iter().map(|id| 1 + varint_bytes(*id as usize)).sum();
+        let properties = delivery.properties.len() + delivery.expiry.map_or(0, |_| 5) + ids;
+        (plain + varint_bytes(properties) + properties, properties)
+    }
+
+    /// Writes all that comes before the payload.
+    #[inline]
+    pub fn deliver(self, out: &mut Vec<u8>, delivery: &Delivery<'_>) {
+        let (body, properties) = self.lengths(delivery);
+        out.push(
+            0x30 | u8::from(delivery.resent) << 3 | delivery.qos << 1 | u8::from(delivery.retain),
+        );
+        varint(out, body);
+        binary(out, delivery.topic);
+        if delivery.qos > 0 {
+            out.extend(delivery.packet_id.to_be_bytes());
+        }
+        if self.version == Version::V5 {
+            varint(out, properties);
+            if let Some(seconds) = delivery.expiry {
+                out.push(id::MESSAGE_EXPIRY);
+                out.extend(seconds.to_be_bytes());
+            }
+            for subscription in delivery.subscription_ids {
+                out.push(id::SUBSCRIPTION_ID);
+                varint(out, *subscription as usize);
+            }
+            out.extend_from_slice(delivery.properties);
+        }
+    }
+
     pub fn plain(version: Version) -> Self {
         Self { version, room_for_reasons: 0 }
     }
@@ -63,7 +128,7 @@ impl Style {
         self.packet(out, 0x20, &[0, code], &[], &[]);
     }
 
-    /// PUBACK, PUBREC or PUBCOMP.
+    /// PUBACK, PUBREC, PUBREL or PUBCOMP.
     #[inline]
     pub fn acknowledge(
         self,
@@ -81,12 +146,19 @@ impl Style {
         }
     }
 
-    pub fn subscribed(self, out: &mut Vec<u8>, packet_id: u16, granted: &[u8]) {
-        self.packet(out, 0x90, &packet_id.to_be_bytes(), &[], granted);
+    /// Each filter's QoS, or why it was refused.
+    pub fn subscribed(self, out: &mut Vec<u8>, packet_id: u16, granted: &[Result<u8, Reason>]) {
+        let refusal = |reason| if self.version == Version::V5 { reason as u8 } else { 0x80 };
+        let codes: Vec<_> = granted.iter().map(|qos| qos.unwrap_or_else(refusal)).collect();
+        self.packet(out, 0x90, &packet_id.to_be_bytes(), &[], &codes);
     }
 
-    pub fn unsubscribed(self, out: &mut Vec<u8>, packet_id: u16, filters: usize) {
-        let codes = vec![0; if self.version == Version::V5 { filters } else { 0 }];
+    pub fn unsubscribed(self, out: &mut Vec<u8>, packet_id: u16, reasons: &[Reason]) {
+        let codes: Vec<_> = reasons
+            .iter()
+            .filter(|_| self.version == Version::V5)
+            .map(|reason| *reason as u8)
+            .collect();
         self.packet(out, 0xB0, &packet_id.to_be_bytes(), &[], &codes);
     }
 
@@ -122,19 +194,19 @@ impl Style {
 
     /// Subscribes at QoS 1. Each filter says whether to send its retained messages even if the
     /// session has it already, which MQTT 3 always does.
-    pub fn subscribe(self, out: &mut Vec<u8>, filters: &[(&str, bool)]) {
+    pub fn subscribe(self, out: &mut Vec<u8>, packet_id: u16, filters: &[(&str, bool)]) {
         let mut payload = Vec::new();
         for (filter, with_retained) in filters {
             binary(&mut payload, filter.as_bytes());
             payload.push(if self.version == Version::V5 && !with_retained { 0x11 } else { 1 });
         }
-        self.packet(out, 0x82, &[0, 1], &[], &payload);
+        self.packet(out, 0x82, &packet_id.to_be_bytes(), &[], &payload);
     }
 
-    pub fn unsubscribe(self, out: &mut Vec<u8>, filters: &[String]) {
+    pub fn unsubscribe(self, out: &mut Vec<u8>, packet_id: u16, filters: &[String]) {
         let mut payload = Vec::new();
         filters.iter().for_each(|filter| binary(&mut payload, filter.as_bytes()));
-        self.packet(out, 0xA2, &[0, 2], &[], &payload);
+        self.packet(out, 0xA2, &packet_id.to_be_bytes(), &[], &payload);
     }
 
     fn explain(self, out: &mut Vec<u8>, first: u8, head: &[u8], text: &str) {
@@ -173,6 +245,10 @@ pub fn publish_header(topic: &str, qos: u8, payload_bytes: usize) -> Option<Vec<
 fn varint(out: &mut Vec<u8>, value: usize) {
     // MQTT's variable-length integer is LEB128.
     crate::reading::put_length(out, value);
+}
+
+fn varint_bytes(value: usize) -> usize {
+    value.max(1).ilog2() as usize / 7 + 1
 }
 
 fn binary(out: &mut Vec<u8>, bytes: &[u8]) {

@@ -4,6 +4,7 @@
 //! ones allocate for every packet.
 
 pub mod encode;
+pub mod filter;
 pub mod packet;
-mod properties;
+pub mod properties;
 pub mod wire;

@@ -1,11 +1,14 @@
-//! Parses the packets that a publisher sends to us, and those that a broker sends to a client.
+//! Parses the packets that a client sends to us, and those that a broker sends to a client.
 
-use super::properties::{Properties, allowed};
+use super::filter::{self, Options, SendRetained, Subscription};
+use super::properties::{Properties, Raw, allowed};
 use super::wire::{self, Frame, Reader, Reason, Version, Violation, forbidden, malformed};
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Connect {
     pub version: Version,
+    /// Mosquitto's mark on a bridge, which is not to be sent its own messages.
+    pub is_bridge: bool,
     pub clean_start: bool,
     /// In seconds.
     pub keep_alive: u16,
@@ -20,16 +23,23 @@ pub struct Connect {
 pub struct Will {
     pub topic: String,
     pub payload: Vec<u8>,
-    /// In seconds.
+    pub qos: u8,
+    pub retain: bool,
+    /// Those that are passed on.
+    pub properties: Vec<u8>,
+    /// In seconds, as is the next.
     pub delay: u32,
+    pub expiry: Option<u32>,
 }
 
 impl Connect {
     /// A fault comes with the version to answer in, where that is known.
     pub fn parse(frame: Frame<'_>) -> Result<Self, (Option<Version>, Violation)> {
         let mut reader = Reader(frame.body);
+        let is_bridge =
+            matches!(frame.body, [0, 4, _, _, _, _, 0x84, ..] | [0, 6, _, _, _, _, _, _, 0x83, ..]);
         let mut version = || match (frame.first, reader.binary()?, reader.byte()?) {
-            // A Mosquitto bridge sets the top bit of the level. MQTT 3.1 ignores unused flags.
+            // A bridge sets the top bit of the level. MQTT 3.1 ignores unused flags.
             (0x10..=0x1F, b"MQIsdp", 3 | 0x83) => Ok(Version::V31),
             (0x10, b"MQTT", 4 | 0x84) => Ok(Version::V311),
             (0x10, b"MQTT", 5) => Ok(Version::V5),
@@ -41,12 +51,12 @@ impl Connect {
         let version = version().map_err(|fault| {
             ((fault.0 == Reason::UnsupportedVersion).then_some(Version::V311), fault)
         })?;
-        Self::rest(version, &mut reader).map_err(|fault| (Some(version), fault))
+        Self::rest(version, is_bridge, &mut reader).map_err(|fault| (Some(version), fault))
     }
 
-    fn rest(version: Version, reader: &mut Reader<'_>) -> Result<Self, Violation> {
+    fn rest(version: Version, is_bridge: bool, reader: &mut Reader<'_>) -> Result<Self, Violation> {
         let flags = reader.byte()?;
-        let [reserved, clean_start, has_will, _, _, _, has_password, has_user] =
+        let [reserved, clean_start, has_will, _, _, retain, has_password, has_user] =
             std::array::from_fn(|bit| flags >> bit & 1 == 1);
         let will_is_sound = if has_will { flags >> 3 & 3 != 3 } else { flags >> 3 & 7 == 0 };
         if reserved && version != Version::V31
@@ -62,9 +72,15 @@ impl Connect {
             .ok_or(Violation(reason, "the client id is not plain text"))?
             .to_owned();
         let mut read_will = || {
-            let delay = Properties::read(reader, version, allowed::WILL)?.will_delay.unwrap_or(0);
+            let ((found, raw), mut properties) =
+                (Properties::read_raw(reader, version, allowed::WILL)?, Vec::new());
+            raw.pass_on(&mut properties);
             Ok(Will {
-                delay,
+                qos: flags >> 3 & 3,
+                retain,
+                properties,
+                delay: found.will_delay.unwrap_or(0),
+                expiry: found.message_expiry,
                 topic: wire::topic(reader.binary()?)?.into(),
                 payload: reader.binary()?.into(),
             })
@@ -89,7 +105,17 @@ impl Connect {
                 "it asked for enhanced authentication",
             ));
         }
-        Ok(Self { version, clean_start, keep_alive, properties, client_id, will, user, password })
+        Ok(Self {
+            version,
+            is_bridge,
+            clean_start,
+            keep_alive,
+            properties,
+            client_id,
+            will,
+            user,
+            password,
+        })
     }
 }
 
@@ -100,6 +126,16 @@ pub enum Qos {
     ExactlyOnce(u16),
 }
 
+impl Qos {
+    pub fn level(self) -> u8 {
+        match self {
+            Self::AtMostOnce => 0,
+            Self::AtLeastOnce(_) => 1,
+            Self::ExactlyOnce(_) => 2,
+        }
+    }
+}
+
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Publish<'a> {
     pub qos: Qos,
@@ -108,6 +144,9 @@ pub struct Publish<'a> {
     /// Not yet checked, since it is mostly the same as the last.
     pub topic: &'a [u8],
     pub alias: Option<u16>,
+    /// In seconds.
+    pub expiry: Option<u32>,
+    pub properties: Raw<'a>,
     pub payload: &'a [u8],
 }
 
@@ -118,8 +157,14 @@ impl<'a> Publish<'a> {
         if publish.resent && publish.qos == Qos::AtMostOnce {
             return Err(malformed("PUBLISH has DUP with QoS 0"));
         }
-        let alias = Properties::read(&mut reader, version, allowed::PUBLISH)?.topic_alias;
-        Ok(Self { alias, payload: reader.0, ..publish })
+        let (found, properties) = Properties::read_raw(&mut reader, version, allowed::PUBLISH)?;
+        Ok(Self {
+            alias: found.topic_alias,
+            expiry: found.message_expiry,
+            properties,
+            payload: reader.0,
+            ..publish
+        })
     }
 
     /// Brokers pass on whatever properties a third party gave, and send a refused message again
@@ -157,24 +202,45 @@ impl<'a> Publish<'a> {
             _ => return Err(malformed("PUBLISH has QoS 3")),
         };
         let (resent, retain) = (first & 8 != 0, first & 1 != 0);
-        Ok((Self { qos, resent, retain, topic, alias: None, payload: &[] }, reader))
+        Ok((
+            Self {
+                qos,
+                resent,
+                retain,
+                topic,
+                alias: None,
+                expiry: None,
+                properties: Raw::default(),
+                payload: &[],
+            },
+            reader,
+        ))
     }
 }
 
-/// What a connected publisher may send.
+/// A subscriber's answer to a message.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    /// PUBACK.
+    Acknowledged,
+    /// PUBREC.
+    Received,
+    /// PUBREC with an error, which ends the exchange.
+    Declined,
+    /// PUBCOMP.
+    Completed,
+}
+
+/// What a connected client may send.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Request<'a> {
     Publish(Publish<'a>),
     Release(u16),
-    /// With the QoS asked of each filter.
-    Subscribe(u16, Vec<u8>),
-    /// With the number of filters.
-    Unsubscribe(u16, usize),
+    Progress(u16, Progress),
+    Subscribe(u16, Vec<Subscription>),
+    Unsubscribe(u16, Vec<Subscription>),
     Ping,
-    Disconnect {
-        with_will: bool,
-        session_expiry: Option<u32>,
-    },
+    Disconnect { with_will: bool, session_expiry: Option<u32> },
 }
 
 impl<'a> Request<'a> {
@@ -197,8 +263,17 @@ impl<'a> Request<'a> {
                 Self::Release(id)
             }
             0x82 => Self::Subscribe(reader.packet_id()?, filters(&mut reader, version, true)?),
-            0xA2 => {
-                Self::Unsubscribe(reader.packet_id()?, filters(&mut reader, version, false)?.len())
+            0xA2 => Self::Unsubscribe(reader.packet_id()?, filters(&mut reader, version, false)?),
+            0x40 | 0x50 | 0x70 => {
+                let id = reader.packet_id()?;
+                let progress =
+                    match (first, ending(&mut reader, version, allowed::ACKNOWLEDGEMENT)?.0) {
+                        (0x40, _) => Progress::Acknowledged,
+                        (0x50, ..0x80) => Progress::Received,
+                        (0x50, _) => Progress::Declined,
+                        _ => Progress::Completed,
+                    };
+                Self::Progress(id, progress)
             }
             0xC0 => Self::Ping,
             0xE0 => {
@@ -208,13 +283,11 @@ impl<'a> Request<'a> {
                     session_expiry: properties.session_expiry,
                 }
             }
-            _ if matches!(first >> 4, 0 | 6 | 8 | 10 | 12 | 14) => {
+            _ if matches!(first >> 4, 0 | 4..=8 | 10 | 12 | 14) => {
                 return Err(malformed("a packet has reserved flags set"));
             }
             _ => {
-                return Err(forbidden(
-                    "it sent a packet that a connected publisher has no use for",
-                ));
+                return Err(forbidden("it sent a packet that a connected client has no use for"));
             }
         };
         reader.end().map(|()| request)
@@ -233,7 +306,7 @@ pub enum Response<'a> {
     Acknowledged(u16),
     Release(u16),
     /// With a code for each filter.
-    Subscribed(&'a [u8]),
+    Subscribed(u16, &'a [u8]),
     Unsubscribed,
     Pong,
     Disconnect(u8),
@@ -257,9 +330,9 @@ impl<'a> Response<'a> {
             0x40 => Self::Acknowledged(reader.packet_id()?),
             0x62 => Self::Release(reader.packet_id()?),
             0x90 => {
-                reader.packet_id()?;
+                let id = reader.packet_id()?;
                 Properties::read(&mut reader, version, allowed::ACKNOWLEDGEMENT)?;
-                Self::Subscribed(reader.0)
+                Self::Subscribed(id, reader.0)
             }
             0xB0 => Self::Unsubscribed,
             0xD0 => Self::Pong,
@@ -291,26 +364,36 @@ fn ending(
     ))
 }
 
-/// The QoS of each filter in a SUBSCRIBE, or a zero for each in an UNSUBSCRIBE.
+/// Those of a SUBSCRIBE, or with no options those of an UNSUBSCRIBE.
 fn filters(
     reader: &mut Reader<'_>,
     version: Version,
     with_options: bool,
-) -> Result<Vec<u8>, Violation> {
-    Properties::read(reader, version, if with_options { allowed::SUBSCRIBE } else { &[] })?;
-    let mut granted = Vec::new();
+) -> Result<Vec<Subscription>, Violation> {
+    let allowed = if with_options { allowed::SUBSCRIBE } else { &[] };
+    let (identifier, mut all) =
+        (Properties::read(reader, version, allowed)?.subscription_id, Vec::new());
     while !reader.0.is_empty() {
-        let filter = reader.text()?;
-        let options = if with_options { reader.byte()? } else { 0 };
+        let filter = filter::check(reader.binary()?)?;
+        let bits = if with_options { reader.byte()? } else { 0 };
         let reserved = if version == Version::V5 { 0xC0 } else { 0xFC };
-        if filter.is_empty() || options & 3 == 3 || options & reserved != 0 {
-            return Err(malformed("a filter is empty or has reserved options"));
+        let options = Options {
+            qos: bits & 3,
+            no_local: bits & 4 != 0,
+            retain_as_published: bits & 8 != 0,
+            identifier,
+        };
+        if options.qos == 3 || bits & reserved != 0 {
+            return Err(malformed("a filter has reserved options"));
+        } else if options.no_local && filter.starts_with("$share/") {
+            return Err(forbidden("a shared subscription has No Local"));
+        } else if all.len() == 1024 {
+            return Err(Violation(Reason::QuotaExceeded, "a subscription names over 1024 filters"));
         }
-        granted.push(options & 3);
+        let retained = [SendRetained::Always, SendRetained::IfNew, SendRetained::Never]
+            .get(usize::from(bits >> 4));
+        let retained = *retained.ok_or(forbidden("a filter's Retain Handling is 3"))?;
+        all.push(Subscription { filter: filter.into(), options, retained });
     }
-    match granted.len() {
-        0 => Err(forbidden("a subscription names no filter")),
-        1..=1024 => Ok(granted),
-        _ => Err(Violation(Reason::QuotaExceeded, "a subscription names over 1024 filters")),
-    }
+    Some(all).filter(|all| !all.is_empty()).ok_or(forbidden("a subscription names no filter"))
 }

@@ -13,6 +13,7 @@ pub enum Version {
 pub enum Reason {
     Success = 0x00,
     NoMatchingSubscribers = 0x10,
+    NoSubscription = 0x11,
     Malformed = 0x81,
     ProtocolError = 0x82,
     UnsupportedVersion = 0x84,

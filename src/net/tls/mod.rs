@@ -1,5 +1,6 @@
 //! rustls configurations from PEM files.
 
+mod identity;
 mod legacy;
 mod verify;
 
@@ -11,6 +12,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, ServerConfig, crypto};
 
+pub use identity::{Identity, revoked};
 pub use verify::Check;
 
 use crate::config::ServerTls;
@@ -34,7 +36,8 @@ pub fn server(tls: &ServerTls) -> Result<Arc<ServerConfig>, String> {
     Ok(Arc::new(builder.with_cert_resolver(identity(&tls.cert, &tls.key)?)))
 }
 
-fn identity(cert: &Path, key: &Path) -> Result<Arc<SingleCertAndKey>, String> {
+/// A certificate and its key.
+pub fn identity(cert: &Path, key: &Path) -> Result<Arc<SingleCertAndKey>, String> {
     // The parser's own error may quote the key.
     let secret = PrivateKeyDer::from_pem_slice(pem(key)?.as_bytes())
         .map_err(|_| format!("{} holds no unencrypted private key in PEM", key.display()))?;

@@ -16,26 +16,27 @@ use tokio::net::TcpStream;
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 
-use crate::config::{self, Config, MqttVersion};
+use crate::config::{self, Config, Endpoint, MqttVersion};
 use crate::edge::connection::{Connection, End, Stream, close};
 use crate::edge::intake::Intake;
 use crate::net::backoff::Backoff;
 use crate::net::mqtt::encode::{DISCONNECT, Style};
 use crate::net::mqtt::packet::Response;
 use crate::net::mqtt::wire::{self, Version};
-use crate::net::tls;
+use crate::net::{tls, websocket};
 use crate::store::bridges::BridgeState;
 use crate::store::database::OpenError;
 use subscriber::Subscriber;
 
 const KEEP_ALIVE: u16 = 30;
+/// AWS IoT takes no more in one SUBSCRIBE or UNSUBSCRIBE.
+const FILTERS_AT_ONCE: usize = 8;
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const LONGEST_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Bridge {
     name: String,
-    host: String,
-    port: u16,
+    endpoint: Endpoint,
     tls: Option<(TlsConnector, ServerName<'static>)>,
     style: Style,
     client_id: String,
@@ -46,11 +47,16 @@ pub struct Bridge {
 
 impl Bridge {
     pub fn new(name: &str, bridge: &config::Bridge) -> Result<Self, String> {
-        let (host, port, secure) = bridge.endpoint()?;
-        let tls = secure.then(|| {
-            let server =
-                ServerName::try_from(host.clone()).map_err(|_| "the `url` has no valid host")?;
-            Ok::<_, String>((Arc::new(tls::client(bridge.ca_file.as_deref())?).into(), server))
+        let endpoint = bridge.endpoint()?;
+        let tls = endpoint.has_tls.then(|| {
+            let server = ServerName::try_from(endpoint.host.clone())
+                .map_err(|_| "the `url` has no valid host")?;
+            let mut config = tls::client(bridge.ca_file.as_deref())?;
+            config.alpn_protocols = bridge.alpn.iter().map(|name| name.as_bytes().into()).collect();
+            if let Some((cert, key)) = bridge.cert.as_ref().zip(bridge.key.as_ref()) {
+                config.client_auth_cert_resolver = tls::identity(cert, key)?;
+            }
+            Ok::<_, String>((Arc::new(config).into(), server))
         });
         let style = Style::plain(if bridge.version == MqttVersion::V5 {
             Version::V5
@@ -66,8 +72,7 @@ impl Bridge {
         Ok(Self {
             name: name.into(),
             tls: tls.transpose()?,
-            host,
-            port,
+            endpoint,
             style,
             client_id,
             login,
@@ -78,7 +83,7 @@ impl Bridge {
     /// Reads what an earlier run knew. Only a newer format stops the start.
     pub(in crate::edge) fn load(&self, config: &Config) -> anyhow::Result<BridgeState> {
         let path = config.data_dir.join("bridges").join(format!("{}.db", self.name));
-        let session = format!("{}@{}:{}", self.client_id, self.host, self.port);
+        let session = format!("{}@{}:{}", self.client_id, self.endpoint.host, self.endpoint.port);
         let mut state = BridgeState::new(path.clone(), session);
         match state.load() {
             Ok(()) => {}
@@ -133,15 +138,19 @@ impl Bridge {
     }
 
     async fn connect(&self) -> Result<Stream, String> {
-        let Self { host, port, .. } = self;
+        let Endpoint { host, port, websocket, .. } = &self.endpoint;
         let connecting = async {
             let stream = TcpStream::connect((host.as_str(), *port)).await?;
             stream.set_nodelay(true)?;
-            std::io::Result::<Stream>::Ok(match &self.tls {
+            let stream: Stream = match &self.tls {
                 Some((connector, server)) => {
                     Box::new(connector.connect(server.clone(), stream).await?)
                 }
                 None => Box::new(stream),
+            };
+            std::io::Result::<Stream>::Ok(match websocket {
+                Some(url) => Box::new(websocket::connect(stream, url).await?),
+                None => stream,
             })
         };
         timeout(CONNECT_TIMEOUT, connecting)
@@ -196,7 +205,9 @@ impl Bridge {
             let shared = filter.strip_prefix("$share/").and_then(|rest| rest.split_once('/'));
             shared.map_or(filter.trim_start_matches("$queue/"), |(_, filter)| filter)
         }
-        let (mut out, mut came) = (Vec::new(), Vec::new());
+        let filters: Vec<_> = self.topics.iter().map(|filter| (unshared(filter), false)).collect();
+        let (mut out, mut came, mut granted, mut packets) =
+            (Vec::new(), Vec::new(), Vec::new(), filters.chunks(FILTERS_AT_ONCE));
         let client_id = &self.client_id[..self.client_id.floor_char_boundary(1000)];
         self.greet(&mut out, &format!("{client_id}-check"), true);
         loop {
@@ -212,14 +223,13 @@ impl Bridge {
                 match Response::parse(frame, self.style.version)
                     .map_err(|fault| anyhow!(fault.1))?
                 {
-                    Response::Connected { code: 0, .. } => {
-                        let filters = self.topics.iter().map(|filter| (unshared(filter), false));
-                        self.style.subscribe(&mut out, &filters.collect::<Vec<_>>());
-                    }
+                    Response::Connected { code: 0, .. } => {}
                     Response::Connected { code, .. } => bail!(refusal(code)),
-                    Response::Subscribed(codes) => return Ok(codes.into()),
-                    _ => {}
+                    Response::Subscribed(_, codes) => granted.extend_from_slice(codes),
+                    _ => continue,
                 }
+                let Some(next) = packets.next() else { return Ok(granted) };
+                self.style.subscribe(&mut out, 1, next);
             }
             came = rest.into();
         }

@@ -1,9 +1,10 @@
 //! A bridge's side of one connection.
 
+use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::task::Context;
+use std::task::{Context, Poll};
 use std::time::Duration;
 
 use prometheus::IntGauge;
@@ -11,9 +12,11 @@ use tokio::sync::futures::Notified;
 use tokio::time::{Instant, Sleep, sleep};
 
 use super::retained::{Phase, Retained};
-use super::{Bridge, KEEP_ALIVE, refusal};
+use super::{Bridge, FILTERS_AT_ONCE, KEEP_ALIVE, refusal};
 use crate::edge::connection::{Peer, Window};
 use crate::edge::intake::{Intake, Patience, Verdict};
+use crate::edge::mqtt::forward::{Forwarder, is_for_broker};
+use crate::edge::mqtt::hub::Wait;
 use crate::net::mqtt::encode::{PINGREQ, PUBACK, PUBCOMP, PUBREC};
 use crate::net::mqtt::packet::{Publish, Qos, Response};
 use crate::net::mqtt::wire::{self, Reason, Violation};
@@ -36,6 +39,12 @@ pub(super) struct Subscriber<'a> {
     /// The filters that the broker has not granted on this connection.
     wanted: Vec<&'a str>,
     awaits_grant: bool,
+    /// The codes of each SUBSCRIBE that has been answered, by its identifier.
+    codes: BTreeMap<u16, Vec<u8>>,
+    /// UNSUBSCRIBEs that have not.
+    unsubscribing: usize,
+    forwarder: Forwarder,
+    wait: Wait,
     ping_every: Duration,
     next_ping: Pin<Box<Sleep>>,
     next_tending: Pin<Box<Sleep>>,
@@ -49,7 +58,7 @@ pub(super) struct Subscriber<'a> {
 pub(super) enum Reply {
     Subscribe,
     Skipped(Qos),
-    Received(Qos, Digest),
+    Received { qos: Qos, digest: Digest, is_forwarded: bool },
     Complete(u16),
 }
 
@@ -75,6 +84,10 @@ impl<'a> Subscriber<'a> {
             retained: Retained::default(),
             wanted: bridge.topics.iter().map(String::as_str).collect(),
             awaits_grant: false,
+            codes: BTreeMap::new(),
+            unsubscribing: 0,
+            forwarder: Forwarder::default(),
+            wait: Wait::default(),
             ping_every,
             next_ping: Box::pin(sleep(ping_every)),
             next_tending: Box::pin(sleep(TEND_EVERY)),
@@ -97,7 +110,13 @@ impl<'a> Subscriber<'a> {
                 }
             }
             Response::Connected { code, .. } => return Err(refusal(code)),
-            Response::Subscribed(codes) => self.granted(codes),
+            Response::Subscribed(id, codes) => {
+                self.codes.insert(id, codes.into());
+                if self.codes.len() >= self.wanted.len().div_ceil(FILTERS_AT_ONCE) {
+                    self.granted();
+                }
+            }
+            Response::Unsubscribed if self.unsubscribing > 1 => self.unsubscribing -= 1,
             Response::Unsubscribed => {
                 self.state.filters.retain(|filter, _| self.bridge.topics.contains(filter));
                 self.bridge.save(self.state);
@@ -124,8 +143,20 @@ impl<'a> Subscriber<'a> {
         let (intake, topic) = (self.intake, String::from_utf8_lossy(publish.topic));
         let mut message = intake.message(Via::Topic, &topic, publish.payload, &self.sender);
         message.envelope.framing.oversize = oversize;
-        let ticket = intake.submit(intake.routes().for_topic(&topic), Patience::Stream, message);
-        window.push(ticket, publish.payload.len(), Reply::Received(publish.qos, digest));
+        let (hub, type_index) = (&intake.shared.hub, intake.routes().for_topic(&topic));
+        let is_forwarded = hub.is_broker && !oversize && wire::topic(publish.topic).is_ok();
+        let (reply, bytes) = (
+            Reply::Received { qos: publish.qos, digest, is_forwarded },
+            publish.payload.len() + topic.len(),
+        );
+        if is_forwarded {
+            self.forwarder.push(&topic, &publish, message.envelope.arrival);
+        }
+        if is_forwarded && type_index.is_none() && is_for_broker(hub, &topic, publish.retain) {
+            window.hold(bytes, reply);
+        } else {
+            window.push(intake.submit(type_index, Patience::Stream, message), bytes, reply);
+        }
         self.owed += 1;
     }
 
@@ -158,18 +189,25 @@ impl<'a> Subscriber<'a> {
         let removed: Vec<_> =
             filters.keys().filter(|filter| !bridge.topics.contains(filter)).cloned().collect();
         bridge.save(self.state);
-        bridge.style.subscribe(out, &asked);
-        if !removed.is_empty() {
-            bridge.style.unsubscribe(out, &removed);
-        }
+        let mut ids = 1..=u16::MAX;
+        asked
+            .chunks(FILTERS_AT_ONCE)
+            .zip(&mut ids)
+            .for_each(|(some, id)| bridge.style.subscribe(out, id, some));
+        removed
+            .chunks(FILTERS_AT_ONCE)
+            .zip(ids)
+            .for_each(|(some, id)| bridge.style.unsubscribe(out, id, some));
+        self.unsubscribing = removed.len().div_ceil(FILTERS_AT_ONCE);
         self.awaits_grant = true;
         self.retained.enter(Phase::Downloading);
     }
 
-    fn granted(&mut self, codes: &[u8]) {
-        let (bridge, mut codes) = (&self.bridge.name, codes.iter());
+    fn granted(&mut self) {
+        let (bridge, mut codes) =
+            (&self.bridge.name, std::mem::take(&mut self.codes).into_values().flatten());
         self.wanted.retain(|topic| {
-            let code = codes.next().copied().unwrap_or(0x80);
+            let code = codes.next().unwrap_or(0x80);
             if code >= 0x80 {
                 tracing::error!(
                     bridge,
@@ -246,6 +284,9 @@ impl Peer for Subscriber<'_> {
         verdict: Option<Verdict<'_>>,
         out: &mut Vec<u8>,
     ) -> Result<(), String> {
+        if let Reply::Received { is_forwarded: true, .. } = reply {
+            self.wait.add(self.forwarder.pop(&self.intake.shared.hub, None, verdict, |_| {}).1);
+        }
         if let Some(Verdict::Refused(refusal)) = verdict {
             return Err(refusal.to_string());
         }
@@ -260,7 +301,7 @@ impl Peer for Subscriber<'_> {
                 None
             }
             Reply::Skipped(qos) => acknowledgement(qos),
-            Reply::Received(qos, digest) => {
+            Reply::Received { qos, digest, .. } => {
                 self.owed -= 1;
                 self.state.stored(digest);
                 acknowledgement(qos)
@@ -271,6 +312,13 @@ impl Peer for Subscriber<'_> {
             self.bridge.style.acknowledge(out, first, id, Reason::Success, "");
         }
         Ok(())
+    }
+
+    fn poll_saved(&mut self, context: &Context<'_>) -> Poll<Result<(), String>> {
+        let saved = self.wait.poll(&self.intake.shared.hub, context);
+        saved.map(|is_saved| {
+            is_saved.then_some(()).ok_or_else(|| "the MQTT sessions cannot be saved".into())
+        })
     }
 
     fn attend(&mut self, context: &mut Context<'_>, out: &mut Vec<u8>) -> Result<(), String> {

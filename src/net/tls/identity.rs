@@ -1,0 +1,91 @@
+//! What a client's certificate says of it, and the lists that revoke one.
+
+use std::path::Path;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, CertificateRevocationListDer};
+use x509_cert::Certificate;
+use x509_cert::der::asn1::AnyRef;
+use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
+use x509_cert::der::{Decode, Encode, Reader, SliceReader, Tag, Tagged};
+use x509_cert::ext::pkix::SubjectAltName;
+use x509_cert::ext::pkix::name::GeneralName;
+use xxhash_rust::xxh3::xxh3_64;
+
+/// Of a chain that has been verified.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Identity {
+    /// The common name, or else the first DNS name.
+    pub name: String,
+    /// A digest of the issuer and serial number of each certificate that it showed.
+    pub serials: Vec<u64>,
+}
+
+fn serial(issuer: &[u8], number: &[u8]) -> u64 {
+    xxh3_64(&[issuer, number].concat())
+}
+
+impl Identity {
+    /// `None` if one cannot be read, and so not be checked against the lists.
+    pub fn of(chain: &[CertificateDer<'_>]) -> Option<Self> {
+        let parsed =
+            chain.iter().map(|der| Certificate::from_der(der).ok().map(|one| one.tbs_certificate));
+        let parsed = parsed.collect::<Option<Vec<_>>>()?;
+        let mut attributes = parsed.first()?.subject.0.iter().flat_map(|names| names.0.iter());
+        let common = attributes.find(|one| one.oid == COMMON_NAME).map(|one| one.value.value());
+        let alternative = || {
+            parsed[0].get::<SubjectAltName>().ok()??.1.0.into_iter().find_map(|name| match name {
+                GeneralName::DnsName(name) => Some(name.to_string()),
+                _ => None,
+            })
+        };
+        let name =
+            common.and_then(|name| Some(str::from_utf8(name).ok()?.into())).or_else(alternative);
+        let serials = parsed
+            .iter()
+            .map(|one| Some(serial(&one.issuer.to_der().ok()?, one.serial_number.as_bytes())));
+        Some(Self { name: name.unwrap_or_default(), serials: serials.collect::<Option<_>>()? })
+    }
+}
+
+/// The serials that a file of lists revokes, in PEM or DER. A list is obeyed even when it is stale,
+/// and its signature is not checked: the operator gave it, and it can only shut clients out.
+pub fn revoked(path: &Path) -> Result<Vec<u64>, String> {
+    let bytes =
+        std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
+    let from_pem = || {
+        let text = crate::reading::text::decode(&bytes, None).ok()?;
+        let lists = CertificateRevocationListDer::pem_slice_iter(text.as_bytes());
+        let lists = lists.map(|list| listed(&list.ok()?)).collect::<Option<Vec<_>>>()?;
+        (!lists.is_empty()).then(|| lists.concat())
+    };
+    listed(&bytes)
+        .or_else(from_pem)
+        .ok_or_else(|| format!("{} holds no revocation list in PEM or DER", path.display()))
+}
+
+/// Walks RFC 5280's CertificateList. The crate's own type refuses version 1, which `openssl ca` makes.
+fn listed(der: &[u8]) -> Option<Vec<u64>> {
+    fn members(of: AnyRef<'_>) -> Option<Vec<AnyRef<'_>>> {
+        let mut reader = SliceReader::new(of.value()).ok().filter(|_| of.tag() == Tag::Sequence)?;
+        std::iter::from_fn(|| (!reader.is_finished()).then(|| reader.decode().ok())).collect()
+    }
+    let signed = members(*members(AnyRef::from_der(der).ok()?)?.first()?)?;
+    let [_, issuer, this_update, rest @ ..] =
+        &signed[usize::from(signed.first()?.tag() == Tag::Integer)..]
+    else {
+        return None;
+    };
+    let issuer = issuer
+        .to_der()
+        .ok()
+        .filter(|_| matches!(this_update.tag(), Tag::UtcTime | Tag::GeneralizedTime))?;
+    let entries = rest
+        .iter()
+        .find(|one| one.tag() == Tag::Sequence)
+        .map_or(Some(Vec::new()), |all| members(*all))?;
+    entries
+        .into_iter()
+        .map(|entry| Some(serial(&issuer, members(entry)?.first()?.value())))
+        .collect()
+}
