@@ -24,6 +24,22 @@ fn lines() -> String {
     payload("load,node=# temp=15.54,hum=68.62,volt=3.54 1700000000000000#", "\n")
 }
 
+/// Twenty shapes in turn, of 2 to 8 values, some nested and some text.
+fn mixture() -> String {
+    let document = |number: u32| {
+        let (shape, key) = (number % 20, |at: u32| {
+            format!("{}{}", ["temp", "humidity", "battery"][at as usize % 3], at / 3)
+        });
+        let member = |at: u32| match (shape + at) % 7 {
+            0 => format!(r#""{}":{{"value":{number},"unit":"C"}}"#, key(shape + at)),
+            1 => format!(r#""{}":"state {number}""#, key(shape + at)),
+            _ => format!(r#""{}":{}.{}"#, key(shape + at), number % 90, number % 97),
+        };
+        format!("{{{}}}", (0..2 + shape % 7).map(member).collect::<Vec<_>>().join(","))
+    };
+    (0..READINGS).map(document).collect::<Vec<_>>().join("\n")
+}
+
 fn decode(decoder: &mut Decoder, text: &str, block: &mut Block) {
     block.bytes.clear();
     block.count = 0;
@@ -41,6 +57,7 @@ fn decoders(criterion: &mut Criterion) {
     for (name, format, text) in [
         ("line", Format::Line, lines()),
         ("json", Format::Json, payload(json, "\n")),
+        ("json, 20 shapes", Format::Json, mixture()),
         ("senml", Format::Senml, format!("[{}]", payload(senml, ","))),
         ("chirpstack", Format::Chirpstack, payload(uplink, "\n")),
     ] {

@@ -108,14 +108,14 @@ pub fn run(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
         &["Server", "Acknowledged/s", "Forwarded/s", "Peak memory, MiB"],
         &rows,
     );
-    let ratio = |ours, theirs, at| {
-        Some(median(column(ours, at)) / median(column(theirs, at)))
-            .filter(|ratio| ratio.is_finite())
-    };
-    targets.add("Forwarded to one subscriber", ratio(2, 4, 1), Bound::AtLeast(2.0), " × Mosquitto");
+    let ratio =
+        |ours, theirs| Some(median(ours) / median(theirs)).filter(|ratio| ratio.is_finite());
+    // Mosquitto forwards less than it acknowledges, and is given the higher of the two.
+    let forwarded = ratio(column(2, 1), column(4, 0));
+    targets.add("Forwarded to one subscriber", forwarded, Bound::AtLeast(2.0), " × Mosquitto");
     targets.add(
         "Acknowledged with a stalled subscriber, over that with none",
-        ratio(1, 0, 0),
+        ratio(column(1, 0), column(0, 0)),
         Bound::AtLeast(0.95),
         " ×",
     );

@@ -10,38 +10,50 @@ pub struct Comparison {
     title: &'static str,
     scheme: &'static str,
     options: &'static str,
-    /// The peer whose rate tandemd must reach a multiple of.
-    acknowledged: (Kind, f64),
-    stored: Option<(Kind, f64)>,
+    /// Whose rate must reach what multiple of which peer's.
+    targets: &'static [(Kind, Rate, f64, Kind)],
+}
+
+#[derive(Debug, Clone, Copy)]
+enum Rate {
+    Acknowledged,
+    Stored,
 }
 
 pub const MQTT_PIPELINED: Comparison = Comparison {
     title: "MQTT QoS 1, 100 connections, 20 in flight each",
     scheme: "mqtt",
     options: "--connections 100 --closed-loop 20",
-    acknowledged: (Kind::Mosquitto, 4.0),
-    stored: None,
+    targets: &[
+        (Kind::Tandemd, Rate::Acknowledged, 0.7, Kind::Flashmq),
+        (Kind::Discard, Rate::Acknowledged, 0.95, Kind::Flashmq),
+        (Kind::Tandemd, Rate::Acknowledged, 4.0, Kind::Mosquitto),
+    ],
 };
 pub const MQTT_MANY: Comparison = Comparison {
     title: "MQTT QoS 1, 2,000 connections, 1 in flight",
     scheme: "mqtt",
     options: "--connections 2000 --closed-loop 1",
-    acknowledged: (Kind::Mosquitto, 0.9),
-    stored: None,
+    targets: &[
+        (Kind::Tandemd, Rate::Acknowledged, 1.1, Kind::Flashmq),
+        (Kind::Tandemd, Rate::Acknowledged, 0.9, Kind::Mosquitto),
+    ],
 };
 pub const HTTP_BATCHES: Comparison = Comparison {
     title: "HTTP, 8 connections, 1,000 lines a request",
     scheme: "http",
     options: "--connections 8 --closed-loop 1 --batch 1000",
-    acknowledged: (Kind::VictoriaMetrics, 1.5),
-    stored: Some((Kind::Influxdb, 2.0)),
+    targets: &[
+        (Kind::Tandemd, Rate::Acknowledged, 1.5, Kind::VictoriaMetrics),
+        (Kind::Tandemd, Rate::Stored, 1.5, Kind::VictoriaMetrics),
+        (Kind::Tandemd, Rate::Stored, 2.0, Kind::Influxdb),
+    ],
 };
 pub const HTTP_SINGLE: Comparison = Comparison {
     title: "HTTP, 64 connections, 1 line a request",
     scheme: "http",
     options: "--connections 64 --closed-loop 1",
-    acknowledged: (Kind::VictoriaMetrics, 1.0),
-    stored: None,
+    targets: &[(Kind::Tandemd, Rate::Acknowledged, 1.0, Kind::VictoriaMetrics)],
 };
 
 const HEADINGS: [&str; 8] = [
@@ -57,8 +69,15 @@ const HEADINGS: [&str; 8] = [
 
 pub fn run(of: &Comparison, args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
     let kinds: &[Kind] = match of.scheme {
-        "mqtt" => &[Kind::Tandemd, Kind::Mosquitto, Kind::Nats, Kind::NatsSync],
-        _ => &[Kind::Tandemd, Kind::VictoriaMetrics, Kind::Influxdb],
+        "mqtt" => &[
+            Kind::Tandemd,
+            Kind::Discard,
+            Kind::Flashmq,
+            Kind::Mosquitto,
+            Kind::Nats,
+            Kind::NatsSync,
+        ],
+        _ => &[Kind::Tandemd, Kind::Discard, Kind::VictoriaMetrics, Kind::Influxdb],
     };
     let chosen = kinds.iter().copied().filter(|kind| args.includes(*kind));
     let (present, absent): (Vec<_>, Vec<_>) = chosen.partition(|kind| kind.is_installed());
@@ -92,15 +111,27 @@ pub fn run(of: &Comparison, args: &Args, targets: &mut Targets) -> anyhow::Resul
     }
 
     let runs_of = |kind| results.iter().find(|(own, _)| *own == kind).map(|(_, runs)| runs);
-    let mut against = |what, (peer, multiple): (Kind, f64), rate: fn(&Figures) -> Option<f64>| {
-        let rate_of = |kind| Some(median(runs_of(kind)?.iter().filter_map(rate)));
-        let ratio = rate_of(Kind::Tandemd).zip(rate_of(peer)).map(|(ours, theirs)| ours / theirs);
-        let unit = format!(" × {}", peer.name());
-        targets.add(&format!("{}: {what}", of.title), ratio, Bound::AtLeast(multiple), &unit);
+    let ratio = |ours, theirs, value: &dyn Fn(&Figures) -> Option<f64>| {
+        let of = |kind| Some(median(runs_of(kind)?.iter().filter_map(value)));
+        Some(of(ours)? / of(theirs)?)
     };
-    against("acknowledged", of.acknowledged, |run| Some(run.acknowledged));
-    if let Some(target) = of.stored {
-        against("stored", target, |run| run.stored);
+    for &(ours, rate, multiple, peer) in of.targets {
+        let value = |run: &Figures| match rate {
+            Rate::Acknowledged => Some(run.acknowledged),
+            Rate::Stored => run.stored,
+        };
+        let (what, unit) =
+            (format!("{}: {rate:?} by {}", of.title, ours.name()), format!(" × {}", peer.name()));
+        targets.add(&what, ratio(ours, peer, &value), Bound::AtLeast(multiple), &unit);
+    }
+    if of.title == MQTT_PIPELINED.title {
+        let tail = ratio(Kind::Tandemd, Kind::Discard, &|run| Some(run.p99_ms));
+        targets.add(
+            &format!("{}: p99 with SQLite, over that of discarding", of.title),
+            tail,
+            Bound::Under(2.0),
+            " ×",
+        );
     }
     let peak = runs_of(Kind::Tandemd)
         .and_then(|runs| runs.iter().map(|run| run.peak_mib).reduce(f64::max));

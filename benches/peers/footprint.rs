@@ -77,3 +77,47 @@ pub fn scale(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
     table::print("HTTP, 150,000 readings a second", &headings, &rows);
     Ok(())
 }
+
+/// Each run stores ten million readings into a new file, so it also makes every series.
+pub fn series(args: &Args, targets: &mut Targets) -> anyhow::Result<()> {
+    let counts = [1000, 100_000, 1_000_000];
+    let mut results = counts.map(|_| Vec::new());
+    for _ in 0..args.runs {
+        for (count, runs) in counts.iter().zip(&mut results) {
+            let mut server = tandemd("", &args.folder)?;
+            let run = measure(
+                &server,
+                "http",
+                &format!("--connections 8 --closed-loop 1 --batch 1000 -n 10000 --series {count}"),
+            )?;
+            server.process.terminate();
+            let bytes = server.folder().join("tandemd-data/default.db").metadata()?.len();
+            runs.push([run.stored.unwrap_or_default(), run.peak_mib, bytes as f64 / 1e7]);
+        }
+    }
+    let middles = results.map(|runs| [0, 1, 2].map(|at| median(runs.iter().map(|run| run[at]))));
+    let row = |(count, [rate, memory, bytes]): (&u32, [f64; 3])| {
+        vec![count.to_string(), table::thousands(rate), figure(memory), figure(bytes)]
+    };
+    let rows: Vec<_> = counts.iter().zip(middles).map(row).collect();
+    table::print(
+        "Ten million readings into SQLite",
+        &["Series", "Stored/s", "Peak memory, MiB", "Bytes a reading"],
+        &rows,
+    );
+    let [few, many, most] = middles;
+    targets.add(
+        "A reading of three numbers in SQLite",
+        Some(few[2]),
+        Bound::AtMost(43.0),
+        " bytes",
+    );
+    targets.add(
+        "Stored at a million series, over that at 100,000",
+        Some(most[0] / many[0]),
+        Bound::AtLeast(0.8),
+        " ×",
+    );
+    targets.add("Memory at a million series", Some(most[1]), Bound::Under(128.0), " MiB");
+    Ok(())
+}

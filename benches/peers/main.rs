@@ -1,4 +1,4 @@
-//! tandemd against Mosquitto, NATS, InfluxDB and VictoriaMetrics, and against its own targets.
+//! tandemd against FlashMQ, Mosquitto, NATS, InfluxDB and VictoriaMetrics, and against its own targets.
 //!
 //! Each server is started in turn on loopback and driven by `tandemd-loadgen`. Tables go to stdout
 //! as Markdown, and progress to stderr. Run `cargo bench --bench peers -- --help` for the options.
@@ -41,6 +41,8 @@ enum Workload {
     Idle,
     /// CPU and memory at ten times the series and the duration
     Scale,
+    /// The stored rate at a million series, and a reading's size in SQLite
+    Series,
     /// Tuned against fixed sizes, into SQLite
     SweepSqlite,
     /// Tuning on against off
@@ -120,6 +122,7 @@ fn main() -> anyhow::Result<()> {
             Workload::Latency => footprint::latency(&args, &mut targets),
             Workload::Idle => footprint::idle(&args, &mut targets),
             Workload::Scale => footprint::scale(&args, &mut targets),
+            Workload::Series => footprint::series(&args, &mut targets),
             Workload::SweepSqlite => tuning::sweep_sqlite(&args, &mut targets),
             Workload::Overhead => tuning::overhead(&args, &mut targets),
             Workload::Isolation => hardship::isolation(&args, &mut targets),

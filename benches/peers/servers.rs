@@ -16,6 +16,9 @@ const FIELDS: f64 = 3.0;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Kind {
     Tandemd,
+    /// tandemd with the sink `discard`
+    Discard,
+    Flashmq,
     Mosquitto,
     Nats,
     /// NATS with `sync_interval: always`
@@ -26,14 +29,22 @@ pub enum Kind {
 
 impl Kind {
     pub fn name(self) -> &'static str {
-        ["tandemd", "Mosquitto", "NATS", "NATS, syncing", "InfluxDB", "VictoriaMetrics"]
-            [self as usize]
+        [
+            "tandemd",
+            "tandemd, discarding",
+            "FlashMQ",
+            "Mosquitto",
+            "NATS",
+            "NATS, syncing",
+            "InfluxDB",
+            "VictoriaMetrics",
+        ][self as usize]
     }
 
     pub fn acknowledgement(self) -> &'static str {
         match self {
-            Self::Tandemd => "synced to its journal",
-            Self::Mosquitto => "received; it stores nothing",
+            Self::Tandemd | Self::Discard => "synced to its journal",
+            Self::Flashmq | Self::Mosquitto => "received; it stores nothing",
             Self::Nats => "taken by JetStream, unsynced; it keeps messages only for subscribers",
             Self::NatsSync => "the same, with a sync for each write",
             Self::Influxdb => "synced to its log, and queryable",
@@ -43,7 +54,8 @@ impl Kind {
 
     pub fn is_installed(self) -> bool {
         let program = match self {
-            Self::Tandemd => return true,
+            Self::Tandemd | Self::Discard => return true,
+            Self::Flashmq => "flashmq",
             Self::Mosquitto => "mosquitto",
             Self::Nats | Self::NatsSync => "nats-server",
             Self::Influxdb => "influxd",
@@ -56,6 +68,19 @@ impl Kind {
         let folder = tempfile::tempdir_in(parent)?;
         let server = match self {
             Self::Tandemd => return Ok(Box::new(Daemon::start_in(folder, ""))),
+            Self::Discard => {
+                return Ok(Box::new(Discarding(Daemon::start_in(
+                    folder,
+                    "types.default.sink.kind = 'discard'",
+                ))));
+            }
+            Self::Flashmq => {
+                let port = free_port();
+                let config = format!(
+                    "allow_anonymous true\nquiet true\nlisten {{\nprotocol mqtt\ninet_protocol ip4\ninet4_bind_address 127.0.0.1\nport {port}\n}}\n"
+                );
+                servers::Server::start(folder, "flashmq", "-c config", &config, port, None)
+            }
             Self::Mosquitto => servers::Server::mosquitto(folder, ""),
             Self::Influxdb => servers::Server::influxdb(folder, "default"),
             Self::VictoriaMetrics => servers::Server::victoria_metrics(folder),
@@ -120,6 +145,22 @@ impl Server for Daemon {
         let said = [output.stdout, output.stderr].concat();
         ensure!(output.status.success(), "{}", String::from_utf8_lossy(&said));
         Ok(())
+    }
+}
+
+struct Discarding(Daemon);
+
+impl Server for Discarding {
+    fn process(&self) -> &Process {
+        &self.0.process
+    }
+
+    fn port(&self, scheme: &str) -> u16 {
+        self.0.port(scheme)
+    }
+
+    fn wait_until_stored(&self, _: f64) -> anyhow::Result<Stored> {
+        Ok(Stored::Never)
     }
 }
 

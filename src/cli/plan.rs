@@ -104,10 +104,10 @@ struct Pools {
     /// The budget over all pools, in place of the file's or the daemon's
     #[arg(long, value_name = "N")]
     max_threads: Option<usize>,
-    /// The highest utilization of any pool, likewise
+    /// The highest utilization of any pool, in place of the file's or the daemon's
     #[arg(long, value_name = "SHARE", value_parser = positive)]
     max_utilization: Option<f64>,
-    /// The share of jobs that may find a queue full, likewise
+    /// The share of jobs that may find a queue full, in place of the file's or the daemon's
     #[arg(long, value_name = "SHARE", value_parser = positive)]
     max_overflow: Option<f64>,
     #[command(flatten)]

@@ -1,9 +1,10 @@
 //! Splits a payload into JSON documents, and finds the kind of each.
 
 use super::json_parser::{self, Json, Kind, Node};
-use super::keys::Own;
+use super::keys::{self, Own};
 use super::output::Output;
 use super::script::Engine;
+use super::shapes::Shapes;
 use super::{is_padding, lorawan, readings, records, senml};
 use crate::config::Format;
 
@@ -18,6 +19,7 @@ pub(super) struct Scratch {
 pub(super) struct Tools {
     pub key: String,
     pub engine: Option<Engine>,
+    shapes: Shapes,
 }
 
 pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mut Output<'_>) {
@@ -26,6 +28,10 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
         at = text.len() - text[at..].trim_start_matches(is_padding).len();
         if at == text.len() {
             break;
+        }
+        if let Some(end) = read_known(text, at, &mut scratch.tools.shapes, out) {
+            at = end;
+            continue;
         }
         match json_parser::parse(text, at, out.options.limits.depth, &mut scratch.nodes) {
             Ok(document) => {
@@ -36,7 +42,7 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
                     && (elements().next().is_some() || document.children().next().is_none())
                     && !elements().next().is_some_and(|first| records::is_pair(first, out.options))
                     && identify(document, format, out) != Format::Senml;
-                let mut read = |value| read(text, value, format, &mut scratch.tools, out);
+                let mut read = |value| read(text, value, format, !is_list, &mut scratch.tools, out);
                 if is_list { elements().for_each(read) } else { read(document) }
             }
             Err(cause) => {
@@ -50,6 +56,22 @@ pub(super) fn decode(text: &str, format: Format, scratch: &mut Scratch, out: &mu
     }
     scratch.nodes.clear();
     scratch.nodes.shrink_to(4096);
+}
+
+/// Reads the document at `start` if its shape is known, and returns where it ends.
+#[inline]
+fn read_known(
+    text: &str,
+    start: usize,
+    shapes: &mut Shapes,
+    out: &mut Output<'_>,
+) -> Option<usize> {
+    let (fit, mark) = (shapes.fit(text, start, false, out.payload.tags)?, out.mark());
+    let time = fit.time().map_or(Ok(None), |text| keys::time("", text, out)).ok()?;
+    let outcome =
+        Own { time, ..Own::default() }.settle_time(out).and_then(|time| out.emit_fit(&fit, time));
+    out.settle(mark, text, start..fit.end, outcome);
+    Some(fit.end)
 }
 
 fn identify(value: Json<'_>, format: Format, out: &Output<'_>) -> Format {
@@ -72,7 +94,14 @@ pub(super) fn kind_of(value: Json<'_>) -> Format {
 }
 
 #[inline]
-fn read(text: &str, value: Json<'_>, format: Format, tools: &mut Tools, out: &mut Output<'_>) {
+fn read(
+    text: &str,
+    value: Json<'_>,
+    format: Format,
+    is_document: bool,
+    tools: &mut Tools,
+    out: &mut Output<'_>,
+) {
     if out.is_void() {
         return;
     }
@@ -86,8 +115,12 @@ fn read(text: &str, value: Json<'_>, format: Format, tools: &mut Tools, out: &mu
         _ if out.options.reshapes() => return read_records(text, value, tools, out),
         _ => {
             let mut own = Own::default();
-            records::flatten_record(value, &mut tools.key, &mut own, out)
-                .and_then(|()| own.emit(out))
+            let may_learn = is_document && value.kind() == Kind::Object && out.takes_shapes();
+            out.lesson = (may_learn && tools.shapes.wants_lesson()).then(Vec::new);
+            let outcome = records::flatten_record(value, &mut tools.key, &mut own, out)
+                .and_then(|()| own.emit(out));
+            out.end_lesson(&mut tools.shapes, mark, text, value.span());
+            outcome
         }
     };
     out.settle(mark, text, value.span(), outcome);

@@ -183,11 +183,7 @@ impl Parser<'_> {
         let mut escaped = false;
         self.at += 1;
         loop {
-            let rest = &self.text.as_bytes()[self.at..];
-            self.at += rest
-                .iter()
-                .position(|byte| matches!(byte, b'"' | b'\\' | b'\n'))
-                .unwrap_or(rest.len());
+            self.at += plain_length(&self.text.as_bytes()[self.at..]);
             match self.text.as_bytes().get(self.at) {
                 Some(b'"') => break,
                 Some(b'\\') => {
@@ -205,8 +201,7 @@ impl Parser<'_> {
     #[inline]
     fn word(&mut self) -> Result<Kind, String> {
         let rest = &self.text[self.at..];
-        let in_word = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'+');
-        let word = &rest[..rest.bytes().position(|byte| !in_word(byte)).unwrap_or(rest.len())];
+        let word = &rest[..word_length(rest.as_bytes())];
         let kind = match word {
             _ if is_number(word) => Kind::Number,
             "null" | "None" => Kind::Null,
@@ -238,6 +233,33 @@ impl Parser<'_> {
             found => format!("invalid JSON: expected {what} at {}", excerpt(found)),
         }
     }
+}
+
+/// Of what comes before a quote, a backslash or a line break. It looks at eight bytes at a time.
+#[inline]
+pub(super) fn plain_length(bytes: &[u8]) -> usize {
+    const ONES: u64 = u64::MAX / 255;
+    let (words, rest) = bytes.as_chunks::<8>();
+    for (word, at) in words.iter().map(|word| u64::from_le_bytes(*word)).zip((0..).step_by(8)) {
+        // The lowest bit that is set marks the first byte that is zero.
+        let find =
+            |byte: u8| (word ^ (ONES * u64::from(byte))).wrapping_sub(ONES) & !word & (ONES << 7);
+        if let found @ 1.. = find(b'"') | find(b'\\') | find(b'\n') {
+            return at + found.trailing_zeros() as usize / 8;
+        }
+    }
+    8 * words.len()
+        + rest.iter().position(|byte| matches!(byte, b'"' | b'\\' | b'\n')).unwrap_or(rest.len())
+}
+
+#[inline]
+pub(super) fn is_in_word(byte: u8) -> bool {
+    byte.is_ascii_alphanumeric() || matches!(byte, b'.' | b'-' | b'+')
+}
+
+#[inline]
+pub(super) fn word_length(bytes: &[u8]) -> usize {
+    bytes.iter().position(|byte| !is_in_word(*byte)).unwrap_or(bytes.len())
 }
 
 /// A decimal number. As printf does, it may have a plus sign or leading zeros.

@@ -4,11 +4,12 @@ use super::Options;
 use super::json_parser::{Kind, is_not_finite};
 use super::number::{self, Numeral};
 use super::output::Output;
+use super::shapes::Role;
 use crate::config::Format;
 use crate::config::payload::DecimalMark;
 use crate::reading::text::excerpt;
 use crate::reading::time::Stated;
-use crate::reading::{Note, Value};
+use crate::reading::{Nanos, Note, Value};
 
 /// What spreadsheets and loggers write where a value is missing.
 const PLACEHOLDERS: [&str; 11] =
@@ -93,10 +94,29 @@ impl Own {
 
     #[inline]
     pub fn emit(self, out: &mut Output<'_>) -> Result<(), String> {
+        let time = self.settle_time(out)?;
+        out.emit(time)
+    }
+
+    #[inline]
+    pub fn settle_time(self, out: &mut Output<'_>) -> Result<Nanos, String> {
         if self.time.is_none() && out.options.time_key.is_some() {
             out.note(Note::NoTime);
         }
-        out.emit_stated(self.time)
+        out.believe(self.time)
+    }
+}
+
+/// What [`Own::claim`] makes of a key that comes once, with a value that is not empty.
+pub(super) fn role(key: &str, options: &Options) -> Role {
+    if options.time_key.as_deref() == Some(key) {
+        Role::Time
+    } else if options.measurement_key.as_deref() == Some(key) {
+        Role::Measurement
+    } else if options.tag_keys.iter().any(|tag| tag == key) {
+        Role::Tag(key.into())
+    } else {
+        Role::Field(key.into())
     }
 }
 

@@ -3,15 +3,18 @@
 use std::borrow::Cow;
 
 use super::is_padding;
+use super::number::{self, Decimal};
 use super::output::Output;
+use super::shapes::{Fit, Role, Shapes, Syntax};
 use crate::reading::text::excerpt;
-use crate::reading::{Nanos, Note, Value};
+use crate::reading::{Nanos, Note, Scalar, Value};
 
 /// InfluxDB's limit on a name or tag.
 const MOST_NAME_BYTES: usize = 65_535;
 const BARE_CR: &str = "the line ends in a bare CR; end lines with LF or CRLF";
 
-pub(super) fn decode(text: &str, out: &mut Output<'_>) {
+pub(super) fn decode(text: &str, shapes: &mut Shapes, out: &mut Output<'_>) {
+    let takes_shapes = out.takes_shapes() && !out.payload.framing.unit_by_size;
     let unit = out.payload.framing.precision.or(out.options.times.unit).unwrap_or_default().nanos();
     let mut cursor = Cursor { text, at: 0 };
     while !out.is_void() {
@@ -24,14 +27,79 @@ pub(super) fn decode(text: &str, out: &mut Output<'_>) {
             Some(b'#') => cursor.at = physical_end(text.as_bytes(), start),
             Some(_) => {
                 let mark = out.mark();
-                let outcome = cursor.line(unit, out);
+                let fit = shapes.fit(text, start, true, out.payload.tags).filter(|_| takes_shapes);
+                let outcome = match fit.and_then(|fit| Some((time_of(&fit, unit, out)?, fit))) {
+                    Some((time, fit)) => {
+                        cursor.at = fit.end;
+                        out.believe_exact(time).and_then(|time| out.emit_fit(&fit, time))
+                    }
+                    None => {
+                        out.lesson = (takes_shapes && shapes.wants_lesson()).then(Vec::new);
+                        let outcome = cursor.line(unit, out);
+                        out.end_lesson(shapes, mark, text, start..cursor.at);
+                        outcome
+                    }
+                };
                 if outcome.is_err() {
                     cursor.at = logical_end(text.as_bytes(), start);
                 }
                 out.settle(mark, text, start..cursor.at, outcome);
+                cursor.eat(b'\n');
             }
         }
     }
+}
+
+#[inline]
+fn time_of(fit: &Fit<'_>, unit: Nanos, out: &Output<'_>) -> Option<Nanos> {
+    match fit.count() {
+        Some(count) => count.checked_mul(unit).filter(|time| *time < Nanos::MAX),
+        None => Some(default_time(unit, out)),
+    }
+}
+
+fn default_time(unit: Nanos, out: &Output<'_>) -> Nanos {
+    out.payload.arrival - out.payload.arrival.rem_euclid(unit)
+}
+
+/// The length of a name, up to any escape.
+#[inline]
+pub(super) fn plain_name(bytes: &[u8]) -> Option<usize> {
+    bytes.iter().position(|byte| STOPS[usize::from(*byte)] & KEY != 0).filter(|length| *length > 0)
+}
+
+/// The length of a number or a boolean, and its value.
+#[inline(always)]
+pub(super) fn plain_scalar(rest: &[u8]) -> Option<(usize, Scalar)> {
+    #[inline(never)]
+    fn other(rest: &[u8]) -> Option<(usize, Scalar)> {
+        let length = rest.iter().take_while(|byte| STOPS[usize::from(**byte)] & VALUE == 0).count();
+        Some((length, Scalar::of(scalar(str::from_utf8(&rest[..length]).ok()?).ok()?)?))
+    }
+    let ends = |at: usize| rest.get(at).is_none_or(|byte| STOPS[usize::from(*byte)] & VALUE != 0);
+    match number::decimal(rest) {
+        Some((decimal, length)) if ends(length) => Some((length, Scalar::float(decimal.float()))),
+        Some((Decimal { digits, places: 0, is_negative }, length))
+            if rest[length] == b'i' && ends(length + 1) =>
+        {
+            Some((
+                length + 1,
+                Scalar::of(Value::Integer(if is_negative { -digits } else { digits }))?,
+            ))
+        }
+        _ => other(rest),
+    }
+}
+
+/// A time that is not negative, and its length.
+#[inline(always)]
+pub(super) fn plain_time(bytes: &[u8]) -> Option<(i64, usize)> {
+    #[inline(never)]
+    fn other(bytes: &[u8]) -> Option<(i64, usize)> {
+        let length = bytes.iter().take_while(|byte| byte.is_ascii_digit()).count();
+        Some((str::from_utf8(&bytes[..length]).ok()?.parse().ok()?, length))
+    }
+    nineteen_digits(bytes).or_else(|| other(bytes))
 }
 
 /// The bytes that end a name, which are also those a backslash escapes in it.
@@ -62,7 +130,8 @@ struct Cursor<'a> {
 impl<'a> Cursor<'a> {
     fn line(&mut self, unit: Nanos, out: &mut Output<'_>) -> Result<(), String> {
         out.draft.clear();
-        let measurement = self.name(MEASUREMENT)?;
+        let (start, measurement) = (self.at, self.name(MEASUREMENT)?);
+        out.teach(start..self.at, Syntax::Measurement, || Role::Measurement);
         if measurement.is_empty() {
             return Err("missing measurement".into());
         }
@@ -79,12 +148,16 @@ impl<'a> Cursor<'a> {
         while self.eat(b',') {
             self.field(out)?;
         }
-        let time = match self.skip_blanks() {
-            None | Some(b'\n') => out.payload.arrival - out.payload.arrival.rem_euclid(unit),
+        let (next, start) = (self.skip_blanks(), self.at);
+        let time = match next {
+            None | Some(b'\n') => default_time(unit, out),
             Some(_) if out.payload.framing.unit_by_size => self.time(self.unit_by_size())?,
             Some(_) if self.text.as_bytes()[self.at - 1] == b'\r' => return Err(BARE_CR.into()),
             Some(_) => self.time(unit)?,
         };
+        if self.at > start {
+            out.teach(start..self.at, Syntax::LineTime, || Role::Time);
+        }
         if self.skip_blanks().is_some_and(|byte| byte != b'\n') {
             if self.text[..self.at].ends_with('\r') {
                 return Err(BARE_CR.into());
@@ -100,6 +173,7 @@ impl<'a> Cursor<'a> {
         if key.is_empty() {
             return Err("missing tag key".into());
         }
+        let start = self.at + 1;
         let value = if self.eat(b'=') { self.name(KEY)? } else { Cow::Borrowed("") };
         if value.is_empty() {
             return Err(format!("missing tag value for {}", excerpt(&key)));
@@ -107,6 +181,7 @@ impl<'a> Cursor<'a> {
         if self.peek() == Some(b'=') {
             return Err(format!("the tag {} has an unescaped `=` in its value", excerpt(&key)));
         }
+        out.teach(start..self.at, Syntax::TagValue, || Role::Tag(key.to_string()));
         if !out.draft.add_tag(&key, &value) {
             return Err(format!("duplicate tag {}", excerpt(&key)));
         }
@@ -122,6 +197,7 @@ impl<'a> Cursor<'a> {
         if !self.eat(b'=') {
             return Err(format!("the field {} has no `=` and value", excerpt(&key)));
         }
+        let start = self.at;
         let string;
         let value = if self.eat(b'"') {
             string = self
@@ -136,6 +212,11 @@ impl<'a> Cursor<'a> {
             scalar(token)
                 .map_err(|what| format!("the field {} {what}: {}", excerpt(&key), excerpt(token)))?
         };
+        match value {
+            Value::String(_) => out
+                .teach(start + 1..self.at - 1, Syntax::LineString, || Role::Field(key.to_string())),
+            _ => out.teach(start..self.at, Syntax::LineScalar, || Role::Field(key.to_string())),
+        }
         if out.options.has_field_rules() && out.apply_rules_to(&key, value)? {
             return Ok(());
         }
@@ -251,7 +332,7 @@ impl<'a> Cursor<'a> {
 }
 
 /// Reads a present-day time in nanoseconds, eight digits at a time.
-#[inline]
+#[inline(always)]
 fn nineteen_digits(bytes: &[u8]) -> Option<(Nanos, usize)> {
     let eight = |at: usize| {
         let word = u64::from_le_bytes(*bytes.get(at..)?.first_chunk()?)

@@ -16,6 +16,7 @@ mod readings;
 mod records;
 mod script;
 mod senml;
+mod shapes;
 pub mod sparkplug;
 mod suggest;
 mod value;
@@ -64,6 +65,7 @@ pub struct Decoder {
     births: Arc<Mutex<Births>>,
     draft: Draft,
     scratch: json::Scratch,
+    lines: shapes::Shapes,
 }
 
 impl Decoder {
@@ -73,7 +75,13 @@ impl Decoder {
 
     /// The births outlast the decoder, and their owner keeps them on disk.
     pub fn with_births(options: Arc<Options>, births: Arc<Mutex<Births>>) -> Self {
-        Self { options, births, draft: Draft::default(), scratch: json::Scratch::default() }
+        Self {
+            options,
+            births,
+            draft: Draft::default(),
+            scratch: json::Scratch::default(),
+            lines: Default::default(),
+        }
     }
 
     /// Appends the payload's good readings to `block`, and reports on the rest.
@@ -145,7 +153,7 @@ impl Decoder {
             Err(error) => return Report::rejected(error.to_string(), bytes),
         };
         match if format == Format::Auto { detect(&text) } else { format } {
-            Format::Line => line::decode(&text, &mut out),
+            Format::Line => line::decode(&text, &mut self.lines, &mut out),
             Format::Value => value::decode(&text, &mut out),
             Format::Csv => csv::decode(&text, &mut out),
             Format::Form => form::decode(&text, &mut out),

@@ -69,10 +69,50 @@ fn plain(text: &str, decimal: char, thousands: char) -> Option<String> {
         .filter(|plain| (groups.len() == 1 || is_grouped) && is_number(plain))
 }
 
+/// A number of up to 15 digits with no exponent. A float holds its digits and its power of ten
+/// exactly, so one division rounds it rightly.
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Decimal {
+    pub digits: i64,
+    pub places: usize,
+    pub is_negative: bool,
+}
+
+impl Decimal {
+    #[inline]
+    pub fn float(self) -> f64 {
+        const POWERS: [f64; 16] =
+            [1e0, 1e1, 1e2, 1e3, 1e4, 1e5, 1e6, 1e7, 1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15];
+        self.digits as f64
+            / if self.is_negative { -POWERS[self.places % 16] } else { POWERS[self.places % 16] }
+    }
+}
+
+/// The one at the front of `bytes`, and its length.
+#[inline(always)]
+pub(super) fn decimal(bytes: &[u8]) -> Option<(Decimal, usize)> {
+    let (is_negative, mut digits) = (bytes.first() == Some(&b'-'), 0i64);
+    let mut run = |mut at: usize| {
+        let start = at;
+        while let Some(digit @ 0..10) = bytes.get(at).map(|byte| byte.wrapping_sub(b'0')) {
+            digits = digits.wrapping_mul(10).wrapping_add(digit.into());
+            at += 1;
+        }
+        (at > start).then_some((at, at - start))
+    };
+    let (point, whole) = run(is_negative.into())?;
+    let (end, places) = if bytes.get(point) == Some(&b'.') { run(point + 1)? } else { (point, 0) };
+    (whole + places <= 15).then_some((Decimal { digits, places, is_negative }, end))
+}
+
 /// A float, unless that would change the number. `None` if 64 bits cannot hold it.
 #[inline]
 pub(super) fn exact(text: &str) -> Option<Value<'static>> {
     const EXACT_BELOW: f64 = (1u64 << 53) as f64;
+    if let Some((decimal, _)) = decimal(text.as_bytes()).filter(|(_, length)| *length == text.len())
+    {
+        return Some(Value::Float(decimal.float()));
+    }
     let float = fast_float2::parse(text).unwrap_or(f64::INFINITY);
     if float.abs() < EXACT_BELOW || float.is_finite() && text.contains(['.', 'e', 'E']) {
         return Some(Value::Float(float));

@@ -3,10 +3,11 @@
 use std::fmt;
 use std::ops::Range;
 
+use super::shapes::{Fit, Lesson, Role, Shapes, Syntax};
 use super::{Options, Payload, number};
 use crate::config::payload::{DecimalMark, Otherwise};
 use crate::reading::time::{self, Stated};
-use crate::reading::{Block, Draft, Nanos, Note, Value, render};
+use crate::reading::{Block, Draft, Nanos, Note, Readings, Value, render};
 
 /// A rejection names this many causes, and counts the rest.
 const MOST_CAUSES: usize = 10;
@@ -101,6 +102,8 @@ pub(super) struct Output<'a> {
     /// How much of the text's start a remainder must repeat.
     heading: usize,
     omits_topic: bool,
+    /// Set while a shape is to be learnt from what is being read.
+    pub lesson: Option<Lesson>,
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -128,6 +131,7 @@ impl<'a> Output<'a> {
             fatal: None,
             heading: 0,
             omits_topic: false,
+            lesson: None,
         }
     }
 
@@ -242,7 +246,13 @@ impl<'a> Output<'a> {
     /// Emits at a time that a device's clock gave, if it is to be believed, or else at the arrival.
     #[inline]
     pub fn emit_stated(&mut self, time: Option<Stated>) -> Result<(), String> {
-        let Some(time) = time else { return self.emit(self.arrival()) };
+        let time = self.believe(time)?;
+        self.emit(time)
+    }
+
+    #[inline]
+    pub fn believe(&mut self, time: Option<Stated>) -> Result<Nanos, String> {
+        let Some(time) = time else { return Ok(self.arrival()) };
         let (window, age) = (
             self.options.time_window.unwrap_or_default(),
             Stated::from(self.payload.arrival).saturating_sub(time),
@@ -255,12 +265,12 @@ impl<'a> Output<'a> {
         match (Nanos::try_from(time), window.otherwise) {
             (_, Otherwise::Arrival) if is_wrong => {
                 self.note(Note::WrongClock);
-                self.emit(self.arrival())
+                Ok(self.arrival())
             }
             (Ok(time), Otherwise::Reject) if is_wrong => {
                 Err(format!("the time {} is outside `time_window`", time::rfc3339(time)))
             }
-            (Ok(time), _) => self.emit(time),
+            (Ok(time), _) => Ok(time),
             (Err(_), _) => Err("its time is outside the years 1678 to 2261".into()),
         }
     }
@@ -268,11 +278,13 @@ impl<'a> Output<'a> {
     /// Emits at a time that a program gave, which is doubted only if the type says so.
     #[inline]
     pub fn emit_exact(&mut self, time: Nanos) -> Result<(), String> {
-        if self.options.time_window.is_some() {
-            self.emit_stated(Some(time.into()))
-        } else {
-            self.emit(time)
-        }
+        let time = self.believe_exact(time)?;
+        self.emit(time)
+    }
+
+    #[inline]
+    pub fn believe_exact(&mut self, time: Nanos) -> Result<Nanos, String> {
+        if self.options.time_window.is_some() { self.believe(Some(time.into())) } else { Ok(time) }
     }
 
     #[inline]
@@ -281,11 +293,7 @@ impl<'a> Output<'a> {
             self.note(Note::NoFields);
             return Ok(());
         }
-        if let Some(kept) = self.options.retention
-            && time < self.payload.arrival.saturating_sub(kept.as_nanos() as i64)
-        {
-            return Err(too_old(time));
-        }
+        self.check_age(time)?;
         for (key, value) in self.payload.tags {
             if !self.omits_topic || *key != "topic" {
                 self.tag(key, value);
@@ -296,16 +304,70 @@ impl<'a> Output<'a> {
         }
         self.check_size()?;
         self.draft.finish(time, self.block);
+        self.check_growth(self.draft.size());
+        Ok(())
+    }
+
+    /// As [`Self::emit`], with no draft.
+    #[inline]
+    pub fn emit_fit(&mut self, fit: &Fit<'_>, time: Nanos) -> Result<(), String> {
+        self.check_age(time)?;
+        let before = self.block.bytes.len();
+        fit.write(time, self.block);
+        self.check_growth(self.block.bytes.len() - before);
+        Ok(())
+    }
+
+    /// Shapes know nothing of the rules for fields and records.
+    #[inline]
+    pub fn takes_shapes(&self) -> bool {
+        !self.options.has_field_rules() && !self.options.reshapes() && self.options.script.is_none()
+    }
+
+    #[inline]
+    pub fn teach(&mut self, span: Range<usize>, syntax: Syntax, role: impl FnOnce() -> Role) {
+        if let Some(lesson) = &mut self.lesson {
+            lesson.push((span, syntax, role()));
+        }
+    }
+
+    /// Ends a lesson. It counts if `text[span]` has given just one reading since `mark`.
+    pub fn end_lesson(
+        &mut self,
+        shapes: &mut Shapes,
+        Mark(length, count): Mark,
+        text: &str,
+        span: Range<usize>,
+    ) {
+        if let Some(lesson) = self.lesson.take().filter(|_| self.block.count == count + 1)
+            && let Some(reading) = Readings(&self.block.bytes[length..]).next()
+        {
+            shapes.learn(text, span, &lesson, self.payload.tags, reading);
+        }
+    }
+
+    #[inline]
+    fn check_age(&self, time: Nanos) -> Result<(), String> {
+        match self.options.retention {
+            Some(kept) if time < self.payload.arrival.saturating_sub(kept.as_nanos() as i64) => {
+                Err(too_old(time))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// `latest` is the size of the last reading.
+    #[inline]
+    fn check_growth(&mut self, latest: usize) {
         let most = self.options.limits.inflated_bytes.saturating_mul(2);
         let own = self.gone.0 + self.block.bytes.len() - self.start.0;
         // The payloads of a job share the bound, but one of ordinary growth never pays for others.
-        let ordinary = self.payload.bytes.len() * ORDINARY_GROWTH + 2 * self.draft.size();
+        let ordinary = self.payload.bytes.len() * ORDINARY_GROWTH + 2 * latest;
         if own > most || self.block.bytes.len() > most && own > ordinary {
             self.reject_all(format!(
                 "its readings, with those sent beside it, take over {most} bytes (twice limits.inflated_size)"
             ));
         }
-        Ok(())
     }
 
     pub fn note(&mut self, note: Note) {

@@ -7,6 +7,7 @@ use super::Options;
 use super::json_parser::{Json, Kind};
 use super::keys::{self, Own};
 use super::output::Output;
+use super::shapes::{Role, Syntax};
 use crate::config::payload::Step;
 use crate::reading::time::Stated;
 use crate::reading::{Note, SeriesMark};
@@ -43,8 +44,27 @@ pub(super) fn flatten(
         Kind::Array => (value.children().enumerate()).try_for_each(|(position, child)| {
             nested(itoa::Buffer::new().format(position), child, key)
         }),
-        kind => own.scalar(if key.is_empty() { "_" } else { key }, kind, &value.text(), out),
+        kind => {
+            let key = if key.is_empty() { "_" } else { key };
+            if out.lesson.is_some() {
+                teach(value, key, out);
+            }
+            own.scalar(key, kind, &value.text(), out)
+        }
     }
+}
+
+#[cold]
+fn teach(value: Json<'_>, key: &str, out: &mut Output<'_>) {
+    let (role, span) = (keys::role(key, out.options), value.span());
+    let (syntax, span) = match (value.kind(), matches!(role, Role::Field(_))) {
+        (Kind::String, true) => (Syntax::JsonString, span.start + 1..span.end - 1),
+        (Kind::String, false) => (Syntax::JsonName, span.start + 1..span.end - 1),
+        (Kind::Boolean(_), _) => (Syntax::JsonBoolean, span),
+        (_, true) => (Syntax::JsonNumber, span),
+        (_, false) => (Syntax::JsonWord, span),
+    };
+    out.teach(span, syntax, || role);
 }
 
 /// Flattens one record. A bare value is the field `value`.

@@ -60,6 +60,7 @@ pub(super) struct Intake {
 struct Receipt {
     _linger: Linger,
     open: RefCell<Option<(Messages, JobClaim)>>,
+    most_messages: usize,
     after: Cell<Option<Save>>,
     held: Cell<bool>,
     account: Account,
@@ -162,17 +163,17 @@ impl Intake {
         message: Message<'_>,
     ) -> Ticket {
         let slot = type_index.map_or(0, |index| index + 1) * PATIENCES + patience as usize;
-        let most =
-            self.routes().lane(type_index).map_or(u32::MAX, |lane| lane.of.batch.max_readings);
-        let fits = |(messages, _): &(Messages, JobClaim)| {
-            messages.count() < most as usize
+        let fits = |receipt: &Receipt, messages: &Messages| {
+            messages.count() < receipt.most_messages
                 && messages.bytes() + message.payload.len() <= MOST_JOB_BYTES
                 // A topic is kept once here, and then in each reading.
                 && messages.count() * message.address.len() <= 4 * MOST_JOB_BYTES
         };
         let current = self.slots.borrow().get(slot).and_then(|(open, _)| open.upgrade());
         // What gzip inflates to is unknown, so it ends its job.
-        let current = current.filter(|receipt| receipt.open.borrow().as_ref().is_some_and(fits));
+        let current = current.filter(|receipt| {
+            receipt.open.borrow().as_ref().is_some_and(|(messages, _)| fits(receipt, messages))
+        });
         let receipt = current.unwrap_or_else(|| self.open(slot, type_index, patience));
         if message.envelope.framing.gzip {
             self.slots.borrow_mut()[slot].0 = Weak::new();
@@ -203,6 +204,11 @@ impl Intake {
                 Messages::like(std::mem::take(capacity)),
                 self.shared.budget.for_job(type_index),
             ))),
+            most_messages: self
+                .routes()
+                .lane(type_index)
+                .map_or(u32::MAX, |lane| lane.of.batch.max_readings)
+                as usize,
             after: Cell::new(None),
             held: Cell::new(false),
             account: type_index,

@@ -2,8 +2,7 @@
 
 use std::ops::Range;
 
-use super::{BOOLEAN, Block, FLOAT, INTEGER, Nanos, STRING, UNSIGNED, Value};
-use super::{put_bytes, put_length, take_bytes};
+use super::{Block, Nanos, Value, put_bytes, put_length, put_value, take_bytes};
 
 #[derive(Debug, Default)]
 pub struct Draft {
@@ -49,20 +48,7 @@ impl Draft {
     /// Adds a field, unless the key is taken.
     #[inline]
     pub fn add_field(&mut self, key: &str, value: Value<'_>) -> bool {
-        let number = |out: &mut Vec<u8>, kind, bytes: [u8; 8]| {
-            out.push(kind);
-            out.extend_from_slice(&bytes);
-        };
-        self.fields.add(key.as_bytes(), |out| match value {
-            Value::Float(float) => number(out, FLOAT, float.to_le_bytes()),
-            Value::Integer(integer) => number(out, INTEGER, integer.to_le_bytes()),
-            Value::Unsigned(unsigned) => number(out, UNSIGNED, unsigned.to_le_bytes()),
-            Value::Boolean(boolean) => out.extend_from_slice(&[BOOLEAN, boolean.into()]),
-            Value::String(text) => {
-                out.push(STRING);
-                put_bytes(out, text);
-            }
-        })
+        self.fields.add(key.as_bytes(), |out| put_value(out, value))
     }
 
     pub fn remove_field(&mut self, key: &str) {

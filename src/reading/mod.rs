@@ -56,9 +56,9 @@ pub struct Reading<'a> {
 }
 
 impl<'a> Reading<'a> {
-    pub fn fields(&self) -> impl Iterator<Item = (&'a [u8], Value<'a>)> + use<'a> {
-        let mut rest = self.fields;
-        std::iter::from_fn(move || take_field(&mut rest))
+    #[inline]
+    pub fn fields(&self) -> Fields<'a> {
+        Fields(self.fields)
     }
 
     /// A copy in `block` with only some of its fields, which may be none.
@@ -86,6 +86,19 @@ impl<'a> Reading<'a> {
     /// The reading as a block of one.
     pub fn encoded(&self) -> &'a [u8] {
         self.encoded
+    }
+}
+
+/// Iterates over a reading's keys and values.
+#[derive(Debug, Clone)]
+pub struct Fields<'a>(&'a [u8]);
+
+impl<'a> Iterator for Fields<'a> {
+    type Item = (&'a [u8], Value<'a>);
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<Self::Item> {
+        take_field(&mut self.0)
     }
 }
 
@@ -156,7 +169,7 @@ pub struct Readings<'a>(pub &'a [u8]);
 impl<'a> Iterator for Readings<'a> {
     type Item = Reading<'a>;
 
-    #[inline]
+    #[inline(always)]
     fn next(&mut self) -> Option<Reading<'a>> {
         let mut rest = self.0;
         let series = Series(take_bytes(&mut rest)?);
@@ -168,7 +181,7 @@ impl<'a> Iterator for Readings<'a> {
     }
 }
 
-#[inline]
+#[inline(always)]
 fn take_field<'a>(rest: &mut &'a [u8]) -> Option<(&'a [u8], Value<'a>)> {
     let key = take_bytes(rest)?;
     let value = match take_array(rest)? {
@@ -189,8 +202,13 @@ fn take_array<const N: usize>(rest: &mut &[u8]) -> Option<[u8; N]> {
     Some(*array)
 }
 
-#[inline]
+#[inline(always)]
 fn take_bytes<'a>(rest: &mut &'a [u8]) -> Option<&'a [u8]> {
+    if let [length @ ..0x80, after @ ..] = *rest {
+        let bytes;
+        (bytes, *rest) = after.split_at_checked(usize::from(*length))?;
+        return Some(bytes);
+    }
     let mut length = 0;
     for shift in [0, 7, 14, 21, 28] {
         let [byte] = take_array(rest)?;
@@ -215,4 +233,48 @@ pub(crate) fn put_length(out: &mut Vec<u8>, mut length: usize) {
 fn put_bytes(out: &mut Vec<u8>, bytes: &[u8]) {
     put_length(out, bytes.len());
     out.extend_from_slice(bytes);
+}
+
+/// A value that is no text, as it is encoded.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Scalar {
+    kind: u8,
+    pub bits: u64,
+}
+
+impl Scalar {
+    #[inline(always)]
+    pub fn float(float: f64) -> Self {
+        Self { kind: FLOAT, bits: float.to_bits() }
+    }
+
+    #[inline(always)]
+    pub fn of(value: Value<'_>) -> Option<Self> {
+        Some(match value {
+            Value::Float(float) => Self::float(float),
+            Value::Integer(integer) => Self { kind: INTEGER, bits: integer as u64 },
+            Value::Unsigned(bits) => Self { kind: UNSIGNED, bits },
+            Value::Boolean(boolean) => Self { kind: BOOLEAN, bits: boolean.into() },
+            Value::String(_) => return None,
+        })
+    }
+
+    #[inline(always)]
+    pub fn put(self, out: &mut Vec<u8>) {
+        out.push(self.kind);
+        match self.kind {
+            BOOLEAN => out.push(self.bits as u8),
+            _ => out.extend_from_slice(&self.bits.to_le_bytes()),
+        }
+    }
+}
+
+#[inline]
+pub(crate) fn put_value(out: &mut Vec<u8>, value: Value<'_>) {
+    if let Value::String(text) = value {
+        out.push(STRING);
+        put_bytes(out, text);
+    } else if let Some(scalar) = Scalar::of(value) {
+        scalar.put(out);
+    }
 }

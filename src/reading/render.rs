@@ -34,12 +34,17 @@ fn json_object<'a>(out: &mut Vec<u8>, members: impl Iterator<Item = (&'a [u8], V
         }
         json_string(out, key);
         out.push(b':');
-        match value {
-            Value::String(text) => json_string(out, text),
-            _ => plain(out, value),
-        }
+        json_value(out, value);
     }
     out.push(b'}');
+}
+
+#[inline]
+pub fn json_value(out: &mut Vec<u8>, value: Value<'_>) {
+    match value {
+        Value::String(text) => json_string(out, text),
+        _ => plain(out, value),
+    }
 }
 
 #[inline]

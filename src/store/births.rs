@@ -10,6 +10,7 @@ use super::journal::storage::create_durably;
 use crate::reading::Nanos;
 
 const SCHEMA: Schema = Schema {
+    for_new_files: None,
     application_id: i32::from_be_bytes(*b"tndS"),
     sql: "
 CREATE TABLE births (

@@ -14,6 +14,7 @@ use super::database::{Kept, OpenError, Schema};
 use super::journal::storage::create_durably;
 
 const SCHEMA: Schema = Schema {
+    for_new_files: None,
     application_id: i32::from_be_bytes(*b"tndB"),
     upgrades: &[],
     sql: "

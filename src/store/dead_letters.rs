@@ -17,6 +17,7 @@ use crate::reading::{
 use crate::store::database::{Kept, Schema};
 
 const SCHEMA: Schema = Schema {
+    for_new_files: None,
     application_id: i32::from_be_bytes(*b"tndL"),
     sql: "
 CREATE TABLE letters (

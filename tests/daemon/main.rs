@@ -26,6 +26,7 @@ mod mqtt;
 mod nats;
 mod neighbours;
 mod observe;
+mod packed;
 mod payloads;
 mod postgres;
 mod sinks;

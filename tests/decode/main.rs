@@ -8,6 +8,7 @@ mod invariants;
 mod payloads;
 mod properties;
 mod scripts;
+mod shapes;
 mod sparkplug;
 
 use serde_json::Value;

@@ -269,6 +269,57 @@ impl<'a> Conversation<'a> {
         Ok(())
     }
 
+    /// Does what a packet asked, now that its turn has come.
+    #[inline(never)]
+    fn act(
+        &mut self,
+        reply: Reply,
+        verdict: Option<Verdict<'_>>,
+        out: &mut Vec<u8>,
+    ) -> Result<(), Stop> {
+        let style = self.style;
+        match reply {
+            Reply::Published(qos) => {
+                let reason = self.published(qos, verdict).inspect_err(|_| self.broken = true)?;
+                self.acknowledge(out, qos, reason);
+            }
+            _ if self.broken => {}
+            Reply::Repeated(id) => {
+                self.acknowledge(out, Qos::ExactlyOnce(id), (Reason::Success, ""))
+            }
+            Reply::Denied(qos) => self.acknowledge(out, qos, (Reason::NotAuthorized, "")),
+            Reply::Released(id, reason) => {
+                if self.session_expiry > 0 {
+                    self.change(|broker, session| broker.set_receipt(session, id, None));
+                }
+                style.acknowledge(self.outbox.answers(out), PUBCOMP, id, reason, "");
+            }
+            Reply::Received(id) => {
+                let is_known = self
+                    .change(|broker, session| broker.acknowledge(session, id, Progress::Received));
+                style.acknowledge(
+                    self.outbox.answers(out),
+                    PUBREL,
+                    id,
+                    if is_known { Reason::Success } else { Reason::UnknownPacketId },
+                    "",
+                );
+            }
+            Reply::Subscribe(id, wanted) => {
+                self.subscribing -= 1;
+                let granted: Vec<_> = wanted.into_iter().map(|one| self.subscribe(one)).collect();
+                style.subscribed(self.outbox.answers(out), id, &granted);
+            }
+            Reply::Unsubscribe(id, filters) => {
+                let reasons: Vec<_> =
+                    filters.iter().map(|one| self.unsubscribe(&one.filter)).collect();
+                style.unsubscribed(self.outbox.answers(out), id, &reasons);
+            }
+            Reply::Pong => self.outbox.answers(out).extend_from_slice(&PINGRESP),
+        }
+        Ok(())
+    }
+
     /// Forwards a message that has settled, and says how it is to be answered.
     #[inline]
     fn published<'v>(
@@ -414,54 +465,23 @@ impl Peer for Conversation<'_> {
         Ok(())
     }
 
-    #[inline]
+    #[inline(always)]
     fn answer(
         &mut self,
         reply: Reply,
         verdict: Option<Verdict<'_>>,
         out: &mut Vec<u8>,
     ) -> Result<(), Stop> {
-        let style = self.style;
-        match reply {
-            Reply::Published(qos) => {
-                let reason = self.published(qos, verdict).inspect_err(|_| self.broken = true)?;
-                self.acknowledge(out, qos, reason);
+        match (&reply, verdict) {
+            // This is nearly all that a daemon with no broker does.
+            (Reply::Published(qos @ Qos::AtLeastOnce(_)), Some(Verdict::Stored))
+                if !self.hub.is_broker =>
+            {
+                self.acknowledge(out, *qos, (Reason::Success, ""));
+                Ok(())
             }
-            _ if self.broken => {}
-            Reply::Repeated(id) => {
-                self.acknowledge(out, Qos::ExactlyOnce(id), (Reason::Success, ""))
-            }
-            Reply::Denied(qos) => self.acknowledge(out, qos, (Reason::NotAuthorized, "")),
-            Reply::Released(id, reason) => {
-                if self.session_expiry > 0 {
-                    self.change(|broker, session| broker.set_receipt(session, id, None));
-                }
-                style.acknowledge(self.outbox.answers(out), PUBCOMP, id, reason, "");
-            }
-            Reply::Received(id) => {
-                let is_known = self
-                    .change(|broker, session| broker.acknowledge(session, id, Progress::Received));
-                style.acknowledge(
-                    self.outbox.answers(out),
-                    PUBREL,
-                    id,
-                    if is_known { Reason::Success } else { Reason::UnknownPacketId },
-                    "",
-                );
-            }
-            Reply::Subscribe(id, wanted) => {
-                self.subscribing -= 1;
-                let granted: Vec<_> = wanted.into_iter().map(|one| self.subscribe(one)).collect();
-                style.subscribed(self.outbox.answers(out), id, &granted);
-            }
-            Reply::Unsubscribe(id, filters) => {
-                let reasons: Vec<_> =
-                    filters.iter().map(|one| self.unsubscribe(&one.filter)).collect();
-                style.unsubscribed(self.outbox.answers(out), id, &reasons);
-            }
-            Reply::Pong => self.outbox.answers(out).extend_from_slice(&PINGRESP),
+            _ => self.act(reply, verdict, out),
         }
-        Ok(())
     }
 
     #[inline]

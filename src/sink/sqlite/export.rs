@@ -97,8 +97,10 @@ pub fn recent(path: &Path, last: Reading<'_>, most: usize) -> anyhow::Result<Blo
     let mut tags = Vec::new();
     render::json_tags(&mut tags, last.series);
     let mut query = connection.prepare(&format!(
-        "SELECT time, ?1, ?2, fields, unsigned FROM (SELECT * FROM points WHERE time <= ?3 ORDER BY time DESC LIMIT {MOST_SEARCHED})
-         WHERE series = (SELECT id FROM series WHERE measurement = ?1 AND tags = ?2) LIMIT {most}"
+        "SELECT time, ?1, ?2, fields, unsigned
+         FROM (SELECT time, origin, sequence, series AS own FROM points WHERE time <= ?3 ORDER BY time DESC LIMIT {MOST_SEARCHED})
+         CROSS JOIN points USING (time, origin, sequence)
+         WHERE own = (SELECT id FROM series WHERE measurement = ?1 AND tags = ?2) LIMIT {most}"
     ))?;
     let mut rows = query.query((as_text(last.series.measurement()), as_text(&tags), last.time))?;
     while let Some(row) = rows.next()? {

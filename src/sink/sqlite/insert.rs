@@ -4,9 +4,10 @@ use std::borrow::Borrow;
 use std::ops::Range;
 
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, TransactionBehavior};
+use rusqlite::{Connection, Statement, TransactionBehavior};
 
 use super::columns;
+use super::packed::{self, Packer};
 use super::series::SeriesIds;
 use crate::config::{Layout, SinkConfig};
 use crate::reading::{Reading, Value, render};
@@ -19,18 +20,29 @@ const ROWS_AT_ONCE: usize = 64;
 pub(super) struct Database {
     pub connection: Connection,
     pub series: SeriesIds,
-    /// The tables of the column layout, and the version of the schema that has them.
-    catalog: (Option<Catalog>, i64),
-    rows: Vec<Row>,
-    /// The rows' JSON.
+    /// What follows dates from this version of the schema.
+    schema_version: Option<i64>,
+    /// The tables of the column layout.
+    catalog: Option<Catalog>,
+    /// The values that a packed row has room for. Rows of version 1 are not packed.
+    width: Option<usize>,
+    packer: Packer,
+    rows: Rows,
+}
+
+/// Each starts with its time, origin, sequence and series.
+#[derive(Default)]
+pub(super) struct Rows {
+    pub cells: Vec<Cell>,
+    ends: Vec<usize>,
     text: Vec<u8>,
 }
 
-struct Row {
-    /// Time, origin, sequence and series.
-    numbers: [i64; 4],
-    fields: Range<usize>,
-    unsigned: Option<Range<usize>>,
+#[derive(PartialEq)]
+pub(super) enum Cell {
+    Null,
+    Integer(i64),
+    Text(Range<u32>),
 }
 
 struct Checkpoint {
@@ -46,9 +58,11 @@ impl From<Connection> for Database {
         Self {
             connection,
             series: SeriesIds::default(),
-            catalog: (None, 0),
-            rows: Vec::new(),
-            text: Vec::new(),
+            schema_version: None,
+            catalog: None,
+            width: None,
+            packer: Packer::default(),
+            rows: Rows::default(),
         }
     }
 }
@@ -66,11 +80,18 @@ impl Database {
         runs: &[Run<'_>],
         sink: &SinkConfig,
     ) -> rusqlite::Result<Result<(), SinkError>> {
-        let (Self { connection, series, catalog, rows, text }, mut fresh) = (self, Vec::new());
+        let (Self { connection, series, schema_version, catalog, width, packer, rows }, mut fresh) =
+            (self, Vec::new());
         let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        series.check_version(&transaction)?;
+        if series.check_version(&transaction)? {
+            *packer = Packer::default();
+        }
+        let version =
+            || transaction.prepare_cached("PRAGMA schema_version")?.query_row([], |row| row.get(0));
+        if schema_version.take() != Some(version()?) {
+            (*catalog, *width) = (None, packed::width(&transaction)?);
+        }
         rows.clear();
-        text.clear();
         for same_origin in runs.chunk_by(|a, b| a.identity.origin == b.identity.origin) {
             let mut checkpoint =
                 Checkpoint::load(&transaction, same_origin[0].identity.origin as i64)?;
@@ -80,88 +101,171 @@ impl Database {
                 } else if sink.layout == Layout::Columns {
                     fresh.push(([checkpoint.id, sequence], reading));
                 } else {
-                    let numbers = [
-                        reading.time,
-                        checkpoint.id,
-                        sequence,
-                        series.id(&transaction, reading.series)?,
-                    ];
-                    rows.push(Row::new(numbers, reading, text));
+                    let series = series.id(&transaction, reading.series)?;
+                    rows.cells
+                        .extend([reading.time, checkpoint.id, sequence, series].map(Cell::Integer));
+                    match width {
+                        Some(_) => packer.add(&transaction, reading, rows)?,
+                        None => rows.push_json(reading),
+                    }
+                    rows.ends.push(rows.cells.len());
                 }
             }
             (transaction
                 .prepare_cached("UPDATE checkpoints SET first = ?, next = ? WHERE origin = ?")?)
             .execute([checkpoint.stored.start, checkpoint.stored.end, checkpoint.origin])?;
         }
-        let (whole, rest) = rows.split_at(rows.len() - rows.len() % ROWS_AT_ONCE);
-        insert_rows(&transaction, whole, ROWS_AT_ONCE, text)?;
-        insert_rows(&transaction, rest, 1, text)?;
-        if !fresh.is_empty() {
-            let version = || {
-                transaction.prepare_cached("PRAGMA schema_version")?.query_row([], |row| row.get(0))
-            };
-            if catalog.1 != version()? {
-                catalog.0 = None;
+        match width {
+            Some(width) => {
+                let needed = rows.widest().saturating_sub(5);
+                if needed > *width {
+                    packed::widen(&transaction, std::mem::replace(width, needed), needed)?;
+                }
+                rows.insert(
+                    &transaction,
+                    packed::TABLE,
+                    ["shape".into()].into_iter().chain(packed::value_columns(*width)).collect(),
+                )?;
             }
-            if let Err(fault) = columns::insert(&transaction, &mut catalog.0, sink, runs, &fresh)? {
-                return Ok(Err(fault));
+            None => {
+                rows.insert(&transaction, "points", vec!["fields".into(), "unsigned".into()])?
             }
-            catalog.1 = version()?;
         }
+        if !fresh.is_empty()
+            && let Err(fault) = columns::insert(&transaction, catalog, sink, runs, &fresh)?
+        {
+            return Ok(Err(fault));
+        }
+        *schema_version = Some(version()?);
         transaction.commit().map(Ok)
     }
-}
 
-fn insert_rows(
-    connection: &Connection,
-    rows: &[Row],
-    at_once: usize,
-    text: &[u8],
-) -> rusqlite::Result<()> {
-    if rows.is_empty() {
-        return Ok(());
+    /// The table that holds the rows of `points`.
+    pub fn points_table(&self) -> rusqlite::Result<&'static str> {
+        Ok(packed::width(&self.connection)?.map_or("points", |_| packed::TABLE))
     }
-    // The checkpoint skips a replay of the journal. The key catches what comes out of order,
-    // from NATS or the dead letters. OR FAIL spares SQLite a statement journal; on any error the
-    // whole transaction is rolled back.
-    let values = vec!["(?,?,?,?,?,?)"; at_once].join(",");
-    let mut insert = connection.prepare_cached(&format!(
-        "INSERT OR FAIL INTO points (time, origin, sequence, series, fields, unsigned) VALUES {values}
-         ON CONFLICT (time, origin, sequence) DO NOTHING"
-    ))?;
-    let json = |span: &Range<usize>| as_text(&text[span.clone()]);
-    for chunk in rows.chunks(at_once) {
-        for (row, first) in chunk.iter().zip((1..).step_by(6)) {
-            for (number, index) in row.numbers.iter().zip(first..) {
-                insert.raw_bind_parameter(index, number)?;
-            }
-            insert.raw_bind_parameter(first + 4, json(&row.fields))?;
-            insert.raw_bind_parameter(first + 5, row.unsigned.as_ref().map(json))?;
-        }
-        insert.raw_execute()?;
-    }
-    Ok(())
 }
 
 pub(super) fn as_text(bytes: &[u8]) -> ValueRef<'_> {
     ValueRef::Text(bytes)
 }
 
-impl Row {
+/// A JSON array of the keys of its unsigned integers, if it has any.
+pub(super) fn unsigned_keys(text: &mut Vec<u8>, reading: Reading<'_>) {
+    let start = text.len();
+    for (key, _) in reading.fields().filter(|(_, value)| matches!(value, Value::Unsigned(_))) {
+        text.push(if text.len() == start { b'[' } else { b',' });
+        render::json_string(text, key);
+    }
+    text.extend((text.len() > start).then_some(b']'));
+}
+
+impl Rows {
+    fn clear(&mut self) {
+        self.cells.clear();
+        self.ends.clear();
+        self.text.clear();
+    }
+
+    /// It is null if nothing is written.
     #[inline]
-    fn new(numbers: [i64; 4], reading: Reading<'_>, text: &mut Vec<u8>) -> Self {
-        let start = text.len();
-        render::json_fields(text, reading);
-        let fields = start..text.len();
-        for (key, _) in reading.fields().filter(|(_, value)| matches!(value, Value::Unsigned(_))) {
-            text.push(if text.len() == fields.end { b'[' } else { b',' });
-            render::json_string(text, key);
+    pub fn push_text(&mut self, write: impl FnOnce(&mut Vec<u8>)) {
+        let start = self.text.len() as u32;
+        write(&mut self.text);
+        let span = start..self.text.len() as u32;
+        self.cells.push(if span.is_empty() { Cell::Null } else { Cell::Text(span) });
+    }
+
+    #[inline]
+    pub fn push_json(&mut self, reading: Reading<'_>) {
+        self.push_text(|text| render::json_fields(text, reading));
+        self.push_text(|text| unsigned_keys(text, reading));
+    }
+
+    fn iter(&self) -> impl Iterator<Item = &[Cell]> {
+        self.ends
+            .iter()
+            .scan(0, |start, end| Some(&self.cells[std::mem::replace(start, *end)..*end]))
+    }
+
+    fn widest(&self) -> usize {
+        self.iter().map(<[_]>::len).max().unwrap_or(0)
+    }
+
+    #[inline(always)]
+    fn bind(
+        &self,
+        insert: &mut Statement<'_>,
+        row: &[Cell],
+        places: &[usize],
+        start: usize,
+    ) -> rusqlite::Result<()> {
+        for (at, index) in places.iter().zip(start..) {
+            match row.get(*at) {
+                Some(Cell::Integer(integer)) => insert.raw_bind_parameter(index, *integer)?,
+                Some(Cell::Text(span)) => insert.raw_bind_parameter(
+                    index,
+                    as_text(&self.text[span.start as usize..span.end as usize]),
+                )?,
+                Some(Cell::Null) | None => {
+                    insert.raw_bind_parameter(index, rusqlite::types::Null)?
+                }
+            }
         }
-        let unsigned = (text.len() > fields.end).then(|| {
-            text.push(b']');
-            fields.end..text.len()
-        });
-        Self { numbers, fields, unsigned }
+        Ok(())
+    }
+
+    /// `columns` are those after the series.
+    fn insert(
+        &self,
+        connection: &Connection,
+        table: &str,
+        columns: Vec<String>,
+    ) -> rusqlite::Result<()> {
+        let (count, first) = (self.ends.len(), self.iter().next().unwrap_or_default());
+        // A cell that all rows share, such as their origin, is bound once for a statement.
+        let is_shared = |at: usize| {
+            matches!(first.get(at), Some(Cell::Integer(_)))
+                && self.iter().all(|row| row.get(at) == first.get(at))
+        };
+        let all: Vec<_> = (0..self.widest()).collect();
+        let own: Vec<_> =
+            all.iter().copied().filter(|at| ![1, 4].contains(at) || !is_shared(*at)).collect();
+        // With every column named, and in order, SQLite copies each cell once less.
+        let marks = |bare: &[usize]| {
+            let mark = |at| match at {
+                _ if bare.contains(&at) => "?".into(),
+                _ if at < all.len() => format!("?{}", at + 1),
+                _ => "NULL".into(),
+            };
+            format!("({})", (0..4 + columns.len()).map(mark).collect::<Vec<String>>().join(","))
+        };
+        let mut rows = self.iter();
+        for (at_once, times) in [(ROWS_AT_ONCE, count / ROWS_AT_ONCE), (1, count % ROWS_AT_ONCE)] {
+            if times == 0 {
+                continue;
+            }
+            // The checkpoint skips a replay of the journal. The key catches what comes out of order,
+            // from NATS or the dead letters. OR FAIL spares SQLite a statement journal; on any error the
+            // whole transaction is rolled back.
+            let mut insert = connection.prepare_cached(&format!(
+                "INSERT OR FAIL INTO {table} (time, origin, sequence, series, {}) VALUES {}{}
+                 ON CONFLICT (time, origin, sequence) DO NOTHING",
+                columns.join(", "),
+                marks(&all),
+                format!(",{}", marks(&own)).repeat(at_once - 1),
+            ))?;
+            for _ in 0..times {
+                self.bind(&mut insert, rows.next().unwrap_or_default(), &all, 1)?;
+                for (start, row) in
+                    (1 + all.len()..).step_by(own.len()).zip(rows.by_ref().take(at_once - 1))
+                {
+                    self.bind(&mut insert, row, &own, start)?;
+                }
+                insert.raw_execute()?;
+            }
+        }
+        Ok(())
     }
 }
 

@@ -6,6 +6,7 @@
 mod columns;
 mod export;
 mod insert;
+mod packed;
 mod retention;
 mod series;
 
@@ -26,6 +27,26 @@ use retention::Retention;
 const SCHEMA: Schema = Schema {
     application_id: i32::from_be_bytes(*b"tndR"),
     upgrades: &[],
+    for_new_files: Some(|| {
+        let tables = "
+DROP TABLE points;
+CREATE TABLE shapes (
+  id       INTEGER PRIMARY KEY,
+  template TEXT NOT NULL, -- a JSON object, with %s for each value
+  unsigned TEXT,          -- JSON array: the keys of the integers that are unsigned
+  UNIQUE (template, unsigned)
+);
+CREATE TABLE packed_points (
+  time     INTEGER NOT NULL, -- nanoseconds since 1970 UTC
+  origin   INTEGER NOT NULL, -- checkpoints.id
+  sequence INTEGER NOT NULL, -- with origin, the reading's identity
+  series   INTEGER NOT NULL, -- series.id
+  shape    INTEGER,          -- shapes.id; the view points shows how to read the values
+  v1, v2,
+  PRIMARY KEY (time, origin, sequence)
+) WITHOUT ROWID;";
+        [tables, &packed::view(2)].concat()
+    }),
     sql: "
 CREATE VIEW readings AS
   SELECT strftime('%Y-%m-%d %H:%M:%f', time / 1e9, 'unixepoch') AS utc, time, measurement, tags, fields

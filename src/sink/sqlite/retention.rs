@@ -69,7 +69,9 @@ impl Retention {
         let typed = columns::catalog(&database.connection)?.tables;
         let tables = typed.iter().map(|table| (quote(&table.name), "_origin, _sequence"));
         let mut deleted = 0;
-        for (table, identity) in tables.chain([("points".into(), "origin, sequence")]) {
+        for (table, identity) in
+            tables.chain([(database.points_table()?.into(), "origin, sequence")])
+        {
             let sql = format!(
                 "DELETE FROM {table} WHERE (time, {identity}) IN (SELECT time, {identity} FROM {table} WHERE time < ? LIMIT ?)"
             );

@@ -2,57 +2,86 @@
 
 use foldhash::HashMap;
 use rusqlite::{Connection, OptionalExtension};
+use xxhash_rust::xxh3::xxh3_128_with_seed;
 
 use super::insert::as_text;
 use crate::reading::{Series, render};
 
-const MOST_CACHED_BYTES: usize = 16 << 20;
+/// A map doubles as it grows. Nine keep that step small, and are nearly full at a million series.
+const SHARDS: usize = 9;
+/// What a map of 2 MiB holds.
+const MOST_IN_SHARD: usize = 114_688;
 /// Bounds a sweep's memory. Series with higher ids stay.
 const MOST_SWEPT: i64 = 32 << 20;
 
 #[derive(Default)]
 pub(super) struct SeriesIds {
-    known: HashMap<Box<[u8]>, i64>,
-    bytes: usize,
+    /// By 96 bits of a hash with a secret seed, so no two series meet by chance or by design.
+    known: [HashMap<[u32; 3], u32>; SHARDS],
+    seed: Seed,
+    /// New series come in runs.
+    was_new: bool,
     data_version: i64,
     /// During a sweep, whether each id is known to have a row.
     in_use: Option<Vec<bool>>,
 }
 
+struct Seed(u64);
+
+impl Default for Seed {
+    fn default() -> Self {
+        Self(rand::random())
+    }
+}
+
 impl SeriesIds {
-    /// Forgets the ids if another program has written, since it may have deleted series.
-    pub fn check_version(&mut self, connection: &Connection) -> rusqlite::Result<()> {
+    /// Forgets the ids if another program has written, since it may have deleted series. Says if so.
+    pub fn check_version(&mut self, connection: &Connection) -> rusqlite::Result<bool> {
         let data_version =
             connection.prepare_cached("PRAGMA data_version")?.query_row([], |row| row.get(0))?;
-        if data_version != self.data_version {
+        let has_changed = data_version != self.data_version;
+        if has_changed {
             *self = Self { data_version, ..Self::default() };
         }
-        Ok(())
+        Ok(has_changed)
     }
 
     #[inline]
     pub fn id(&mut self, connection: &Connection, series: Series<'_>) -> rusqlite::Result<i64> {
-        if let Some(id) = self.known.get(series.0) {
-            return Ok(*id);
+        let hash = xxh3_128_with_seed(series.0, self.seed.0);
+        let (shard, key) =
+            (hash as u32 as usize % SHARDS, [32, 64, 96].map(|shift| (hash >> shift) as u32));
+        if let Some(id) = self.known[shard].get(&key) {
+            return Ok((*id).into());
         }
-        let mut tags = Vec::new();
-        render::json_tags(&mut tags, series);
-        let key = (as_text(series.measurement()), as_text(&tags));
-        let mut select = connection
-            .prepare_cached("SELECT id FROM series WHERE measurement = ? AND tags = ?")?;
-        let id = match select.query_row(key, |row| row.get(0)).optional()? {
-            Some(id) => id,
-            None => connection
-                .prepare_cached("INSERT INTO series (measurement, tags) VALUES (?, ?)")?
-                .insert(key)?,
-        };
+        let id = self.look_up(connection, series)?;
         self.mark(id);
         // A full cache keeps what it has. Sensors report in turn, so evicting would only miss more.
-        if self.bytes < MOST_CACHED_BYTES {
-            self.bytes += series.0.len() + 48;
-            self.known.insert(series.0.into(), id);
+        if self.known[shard].len() < MOST_IN_SHARD {
+            self.known[shard].extend(u32::try_from(id).map(|id| (key, id)));
         }
         Ok(id)
+    }
+
+    fn look_up(&mut self, connection: &Connection, series: Series<'_>) -> rusqlite::Result<i64> {
+        let mut tags = Vec::with_capacity(2 * series.0.len());
+        render::json_tags(&mut tags, series);
+        let key = (as_text(series.measurement()), as_text(&tags));
+        let select = || {
+            connection
+                .prepare_cached("SELECT id FROM series WHERE measurement = ? AND tags = ?")?
+                .query_row(key, |row| row.get(0))
+        };
+        if !self.was_new
+            && let Some(id) = select().optional()?
+        {
+            return Ok(id);
+        }
+        self.was_new = connection
+            .prepare_cached("INSERT OR IGNORE INTO series (measurement, tags) VALUES (?, ?)")?
+            .execute(key)?
+            > 0;
+        if self.was_new { Ok(connection.last_insert_rowid()) } else { select() }
     }
 
     /// Starts to note the ids in use. The cache is emptied, so that each is looked up and noted.

@@ -18,6 +18,8 @@ pub struct Schema {
     pub sql: &'static str,
     /// Each makes the next version of the last.
     pub upgrades: &'static [&'static str],
+    /// Makes one more version of a file that is still empty. Older files stay as they are.
+    pub for_new_files: Option<fn() -> String>,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -56,8 +58,13 @@ enum Content {
 }
 
 impl Schema {
-    fn version(&self) -> usize {
+    /// The version that an older file is brought to.
+    fn least_version(&self) -> usize {
         1 + self.upgrades.len()
+    }
+
+    fn version(&self) -> usize {
+        self.least_version() + usize::from(self.for_new_files.is_some())
     }
 
     /// Opens or creates the file for writing. Every commit is synced.
@@ -73,16 +80,22 @@ impl Schema {
         connection.execute_batch(
             "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA journal_size_limit = 33554432",
         )?;
-        if content != (Content::Ours { version: self.version() }) {
+        // The journal's syncs wait for the disk while a checkpoint is written, so those are kept short.
+        connection.pragma_update(None, "wal_autocheckpoint", 256)?;
+        if !matches!(content, Content::Ours { version } if version >= self.least_version()) {
             let transaction =
                 connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
             let done = match self.content(&transaction)? {
                 Content::Nothing => 0,
                 Content::Unmarked { version } | Content::Ours { version } => version,
             };
-            self.steps().skip(done).try_for_each(|sql| transaction.execute_batch(sql))?;
+            let version = if done == 0 { self.version() } else { done.max(self.least_version()) };
+            self.steps()
+                .take(version)
+                .skip(done)
+                .try_for_each(|sql| transaction.execute_batch(&sql))?;
             transaction.pragma_update(None, "application_id", self.application_id)?;
-            transaction.pragma_update(None, "user_version", self.version() as i64)?;
+            transaction.pragma_update(None, "user_version", version as i64)?;
             transaction.commit()?;
         }
         // The first read in WAL mode creates the WAL.
@@ -115,8 +128,9 @@ impl Schema {
         }
     }
 
-    fn steps(&self) -> impl Iterator<Item = &'static str> {
-        [self.sql].into_iter().chain(self.upgrades.iter().copied())
+    fn steps(&self) -> impl Iterator<Item = String> {
+        let always = [self.sql].into_iter().chain(self.upgrades.iter().copied());
+        always.map(String::from).chain(self.for_new_files.map(|make| make()))
     }
 
     /// The newest version whose columns it has, or 0.
@@ -128,7 +142,7 @@ impl Schema {
         };
         let (model, found) = (Connection::open_in_memory()?, columns(connection)?);
         self.steps().zip(1..).try_fold(0, |newest, (sql, version)| {
-            model.execute_batch(sql)?;
+            model.execute_batch(&sql)?;
             let fits = columns(&model)?.iter().all(|column| found.contains(column));
             Ok(if fits { version } else { newest })
         })

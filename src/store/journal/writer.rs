@@ -64,12 +64,13 @@ impl Writer {
         if records.is_empty() {
             return Ok(());
         }
-        // Small segments let a small quota be freed piece by piece.
-        if self
-            .active
-            .as_ref()
-            .is_some_and(|active| active.end >= (self.quota.max_bytes / 8).min(32 << 20))
-        {
+        // Small segments let a small quota be freed piece by piece. Deleting a large one can also
+        // hold up the disk, and so every acknowledgement, so they grow only with a backlog.
+        let is_full = |end: u64| {
+            end >= (self.quota.max_bytes / 8).min(32 << 20)
+                || end >= 4 << 20 && end >= self.journal.bytes() / 64
+        };
+        if self.active.as_ref().is_some_and(|active| is_full(active.end)) {
             self.seal();
         }
         self.leave_if_tampered();

@@ -21,6 +21,12 @@ const FORGOTTEN_AFTER: Duration = Duration::from_secs(90 * 86_400);
 /// A full table forgets no series that was heard more lately than this.
 const SAFE_FOR: Duration = Duration::from_secs(3600);
 
+/// Bounds the memory that an update takes.
+const SERIES_AT_ONCE: usize = 14_000;
+
+/// Each series' count of readings, and its last.
+type Latest<'a> = HashMap<u64, (u32, Reading<'a>)>;
+
 #[derive(Debug, Clone, Copy)]
 struct Known {
     heard: Nanos,
@@ -94,17 +100,26 @@ impl Table {
 
     /// Takes the readings that were heard by `now`. Returns how many it had no room for.
     pub fn update(&mut self, readings: &[u8], now: Nanos) -> io::Result<u64> {
-        let mut latest = HashMap::<u64, (u32, Reading<'_>)>::default();
-        for reading in Readings(readings) {
-            let (count, last) = latest.entry(xxh3_64(reading.series.0)).or_insert((0, reading));
-            *count += 1;
-            *last = if reading.time >= last.time { reading } else { *last };
-        }
+        let (mut readings, mut latest, mut untracked) =
+            (Readings(readings).peekable(), Latest::default(), 0);
         self.sweep(now);
+        while readings.peek().is_some() {
+            while let Some(reading) = readings.next_if(|_| latest.len() < SERIES_AT_ONCE) {
+                let (count, last) = latest.entry(xxh3_64(reading.series.0)).or_insert((0, reading));
+                *count += 1;
+                *last = if reading.time >= last.time { reading } else { *last };
+            }
+            untracked += self.record(&mut latest, now)?;
+        }
+        Ok(untracked)
+    }
+
+    /// Empties `latest`.
+    fn record(&mut self, latest: &mut Latest<'_>, now: Nanos) -> io::Result<u64> {
         let mut out = if self.end == 0 { PREAMBLE.to_vec() } else { Vec::new() };
         let (mut room, mut untracked, mut cut) =
             (self.most.saturating_sub(self.len()), 0, Block::default());
-        for (id, (count, reading)) in latest {
+        for (id, (count, reading)) in latest.drain() {
             let shard = &mut self.shards[id as usize % SHARDS];
             let known = shard.get(&id).copied();
             let Some(reading) =
@@ -114,15 +129,19 @@ impl Table {
                 continue;
             };
             room -= usize::from(known.is_none());
-            let gap = known.map_or(0.0, |known| {
-                let seen = (now - known.heard).max(1) as f32 / 1e9 / count as f32;
-                if known.gap == 0.0 { seen } else { known.gap + (seen - known.gap) / 4.0 }
-            });
+            let gap =
+                known.map_or(0.0, |known| match (now - known.heard) as f32 / 1e9 / count as f32 {
+                    ..=0.0 => known.gap,
+                    seen if known.gap == 0.0 => seen,
+                    seen => known.gap + (seen - known.gap) / 4.0,
+                });
+            // A series' entries are told apart by this time.
+            let heard = known.map_or(now, |known| now.max(known.heard + 1));
             shard.insert(
                 id,
-                Known { heard: now, gap, place: ((self.end + out.len() as u64) / 8) as u32 },
+                Known { heard, gap, place: ((self.end + out.len() as u64) / 8) as u32 },
             );
-            Entry { heard: now, gap, reading }.append(&mut out);
+            Entry { heard, gap, reading }.append(&mut out);
         }
         self.append(&out)?;
         if self.end > self.rewrite_at {
