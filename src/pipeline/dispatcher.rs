@@ -78,6 +78,8 @@ impl Dispatcher {
         let interval = of.config.batch.usual_interval();
         let (journal, end) = (Arc::clone(&recovered.journal), recovered.end);
         let Place { start, readings } = recovered.places[seat];
+        // The count may include readings lost to damage, and no batch would come to correct it.
+        let readings = if start < end { readings } else { 0 };
         let now = Instant::now();
         let state = State {
             progress: Progress::new(start),

@@ -141,6 +141,7 @@ fn schedule(seed: u64, ignores_sync: bool) -> Result<[usize; 2], String> {
     let pipeline = start(&disk, &ledger).map_err(|error| format!("recovery failed: {error:#}"))?;
     let (left, stages) =
         (pipeline.shutdown(Instant::now() + PATIENCE), pipeline.stages().remove(0));
+    assert_eq!(left, 0, "seed {seed} has a backlog that never ends");
     let journal = stages.journal();
     let Ledger { sent, acknowledged, delivered, resumed } = &*ledger.lock();
     for delivered in delivered {
@@ -153,11 +154,9 @@ fn schedule(seed: u64, ignores_sync: bool) -> Result<[usize; 2], String> {
             return Err("a reading was invented, or an identity changed or was used twice".into());
         }
     }
-    match (left, journal.damaged_bytes(), disk.segments().len()) {
-        (0, 0, 0..=1) => Ok([acknowledged.len(), *resumed]),
-        found => {
-            Err(format!("expected no backlog, no damage and at most one segment, not {found:?}"))
-        }
+    match (journal.damaged_bytes(), disk.segments().len()) {
+        (0, 0..=1) => Ok([acknowledged.len(), *resumed]),
+        found => Err(format!("expected no damage and at most one segment, not {found:?}")),
     }
 }
 
