@@ -43,7 +43,7 @@ pub(super) fn doubt(text: &str, mark: Option<DecimalMark>) -> String {
 }
 
 fn plain(text: &str, decimal: char, thousands: char) -> Option<String> {
-    if text.len() > 128 {
+    if text.len() > 128 || text.starts_with(|c: char| c.is_ascii_alphabetic()) {
         return None;
     }
     // Full-width forms stand at a fixed distance from ASCII.

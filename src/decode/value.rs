@@ -30,8 +30,9 @@ pub(super) fn each_line(
 pub(super) fn looks_bare(line: &str) -> bool {
     let word = line.trim_matches(is_padding);
     quoted(word).is_some()
-        || word.chars().all(|c| c.is_alphanumeric() || "_-+.:".contains(c))
-        || !matches!(number::numeral(word, None), Numeral::No)
+        || !word.contains('=')
+            && (word.chars().all(|c| c.is_alphanumeric() || "_-+.:".contains(c))
+                || !matches!(number::numeral(word, None), Numeral::No))
 }
 
 fn one(word: &str, out: &mut Output<'_>) -> Result<(), String> {
