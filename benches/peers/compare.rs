@@ -94,7 +94,7 @@ pub fn run(of: &Comparison, args: &Args, targets: &mut Targets) -> anyhow::Resul
     let rows: Vec<_> = results.iter().map(|(kind, runs)| row(*kind, runs)).collect();
     table::print(of.title, &HEADINGS, &rows);
     for kind in absent {
-        println!("\n{} is not on the path, and was not measured.", kind.name());
+        println!("\n{} is not on the path or is too old, and was not measured.", kind.name());
     }
     for (kind, runs) in &results {
         let failed = runs.iter().map(|run| run.failed).fold(0.0, f64::max);

@@ -1,13 +1,14 @@
 //! What the benchmark asks of each server.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail, ensure};
 
 use crate::common::daemon::Daemon;
 use crate::common::loadgen::loadgen;
-use crate::common::process::Process;
+use crate::common::process::{Process, output};
 use crate::common::{free_port, servers};
 
 /// VictoriaMetrics keeps a row for each field.
@@ -61,7 +62,11 @@ impl Kind {
             Self::Influxdb => "influxd",
             Self::VictoriaMetrics => "victoria-metrics",
         };
-        servers::program(program).is_some()
+        // NATS has `sync_interval` from 2.10 on.
+        let is_too_old = |path: &PathBuf| {
+            self == Self::NatsSync && output(Command::new(path).arg("--version")).contains("v2.9.")
+        };
+        servers::program(program).is_some_and(|path| !is_too_old(&path))
     }
 
     pub fn start(self, parent: &Path) -> anyhow::Result<Box<dyn Server>> {

@@ -138,3 +138,15 @@ tests:
           - exp_labels: {type: t, outcome: skipped, instance: bad, severity: critical}
             exp_annotations:
               summary: A sink of t is missing readings, because its backlog would fill the journal.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tandemd_mqtt_dropped_total{cause="queue_full",instance="bad"}', values: 0+5x40}
+      - {series: 'tandemd_mqtt_dropped_total{cause="expired",instance="good"}', values: 0+5x40}
+    alert_rule_test:
+      - alertname: TandemdBrokerDropping
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {cause: queue_full, instance: bad, severity: warning}
+            exp_annotations:
+              summary: The broker is dropping messages or sessions (queue_full). The log names the limit.

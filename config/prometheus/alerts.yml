@@ -74,3 +74,9 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A sink of {{ $labels.type }} is missing readings, because its backlog would fill the journal.
+
+      - alert: TandemdBrokerDropping
+        expr: rate(tandemd_mqtt_dropped_total{cause=~"queue_full|retained_full|session_evicted"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: The broker is dropping messages or sessions ({{ $labels.cause }}). The log names the limit.
