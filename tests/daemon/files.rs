@@ -133,7 +133,7 @@ fn a_restored_dump_is_taken_up() {
     daemon.restart();
     store(&daemon, 10..20);
     assert_eq!((numbers(&daemon.stored()), daemon.dead_letters().len()), ((0..20).collect(), 1));
-    assert_eq!(ask::<i64>(&file(&daemon, "default.db"), "PRAGMA user_version").unwrap(), 1);
+    assert_eq!(ask::<i64>(&file(&daemon, "default.db"), "PRAGMA user_version").unwrap(), 2);
 }
 
 #[test]
