@@ -61,8 +61,11 @@ with sync_playwright() as playwright:
 
     page.set_viewport_size({"width": 360, "height": 700})
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
-    first = min(page.locator(".node").all(), key=lambda node: node.bounding_box()["y"])
-    expect(first).to_contain_text("failing for")
+    expect(page.locator(".node", has_text="failing for")).to_have_count(1)
+    # In one step, since the page replaces these as it refreshes.
+    assert page.evaluate("""() => [...document.querySelectorAll(".node")]
+        .reduce((a, b) => b.getBoundingClientRect().y < a.getBoundingClientRect().y ? b : a)
+        .textContent.includes("failing for")""")
     expect(page.locator("#verdicts")).to_contain_text("The oldest has waited")
     shoot("narrow")
 
