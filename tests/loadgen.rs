@@ -67,6 +67,21 @@ fn a_stall_that_never_ends_shows_too() {
 }
 
 #[test]
+fn a_server_that_speaks_late_is_not_reset_before_it_has_read_everything() {
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("tcp://{}", listener.local_addr().unwrap());
+    let server = thread::spawn(move || {
+        let (mut socket, mut lines) = (listener.accept().unwrap().0, String::new());
+        socket.read_to_string(&mut lines).unwrap();
+        // As TLS 1.3 sends its tickets. A closed socket answers the first with a reset.
+        (0..100).for_each(|_| socket.write_all(b"ticket").unwrap());
+        lines.lines().count()
+    });
+    run(&format!("{url} -c 1 --closed-loop 2 --batch 1000 -n 6"), &[]);
+    assert_eq!(server.join().unwrap(), 6000);
+}
+
+#[test]
 fn acknowledgements_out_of_order_are_matched_by_identifier() {
     let mut held = None;
     let url = broker(move |_, puback, socket| match held.take() {

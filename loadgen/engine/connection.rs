@@ -5,7 +5,7 @@ use std::io;
 
 use mio::{Registry, Token};
 
-use super::stream::Stream;
+use super::stream::{Closing, Stream};
 use super::tally::{Due, Tally};
 use crate::clock::Nanos;
 use crate::target::Protocol;
@@ -198,8 +198,8 @@ impl Connection {
         Ok(())
     }
 
-    pub fn close(self, wire: &Wire) {
+    pub fn close(self, wire: &Wire) -> Option<Closing> {
         let between_messages = self.is_ready() && self.output.is_empty();
-        self.stream.close(if between_messages { wire.farewell() } else { &[] });
+        self.stream.close(if between_messages { wire.farewell() } else { &[] })
     }
 }

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use mio::Events;
 use tandemd::net::backoff::Backoff;
@@ -191,14 +191,19 @@ impl Fleet {
         self.waiting.push(Reverse((now + nanos(wait), index)));
     }
 
-    /// Closes every connection, and counts what it still had in flight.
-    pub fn close(self, tally: &mut Tally, now: Nanos) {
+    /// Closes every connection, and counts what it still had in flight. Where nothing is
+    /// acknowledged, the server has until `give_up` to read what was written.
+    pub fn close(self, tally: &mut Tally, now: Nanos, give_up: Nanos) {
+        let deadline = Instant::now() + Duration::from_nanos(give_up.saturating_sub(now));
+        let mut unread = Vec::new();
         for slot in self.slots {
             let Some(connection) = slot.connection else { continue };
             for message in connection.in_flight() {
                 tally.unanswered(slot.type_index, message, now);
             }
-            connection.close(&self.wire);
+            unread.extend(connection.close(&self.wire).filter(|_| !self.wire.acknowledges()));
         }
+        // Such a protocol promises nothing, so only verification can tell what a failure cost.
+        unread.into_iter().for_each(|closing| drop(closing.linger(deadline)));
     }
 }

@@ -80,7 +80,7 @@ pub fn run(
     };
     let cpu = thread_cpu().saturating_sub(cpu_before);
 
-    fleet.close(&mut tally, now);
+    fleet.close(&mut tally, now, source.end + nanos(senders.timeout));
     for (type_index, held) in source.held.iter().enumerate() {
         held.iter().for_each(|message| tally.unsent(type_index, *message, now));
     }

@@ -1,7 +1,8 @@
 //! A non-blocking socket: TCP, TLS or UDP.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, Shutdown, SocketAddr};
+use std::time::Instant;
 
 use mio::net::{TcpStream, UdpSocket};
 use mio::{Interest, Registry, Token};
@@ -112,8 +113,8 @@ impl Stream {
         Ok(true)
     }
 
-    /// Ends the stream in good order, as far as that takes no waiting.
-    pub fn close(mut self, farewell: &[u8]) {
+    /// Ends our side in good order, as far as that takes no waiting.
+    pub fn close(mut self, farewell: &[u8]) -> Option<Closing> {
         if !farewell.is_empty() {
             let _ = self.write(farewell);
         }
@@ -121,5 +122,28 @@ impl Stream {
             session.send_close_notify();
         }
         let _ = self.flush();
+        let (Self::Tcp(socket) | Self::Tls(socket, _)) = self else { return None };
+        socket.shutdown(Shutdown::Write).ok().map(|()| Closing(socket.into()))
+    }
+}
+
+/// A connection whose other side may still be reading.
+pub struct Closing(std::net::TcpStream);
+
+impl Closing {
+    /// Discards what the server says until it closes too. Anything that reached a closed socket,
+    /// such as a TLS ticket, would reset it, and the kernel would drop what it had yet to send.
+    pub fn linger(mut self, deadline: Instant) -> io::Result<()> {
+        self.0.set_nonblocking(false)?;
+        loop {
+            let left = deadline.saturating_duration_since(Instant::now());
+            if left.is_zero() {
+                return Err(ErrorKind::TimedOut.into());
+            }
+            self.0.set_read_timeout(Some(left))?;
+            if self.0.read(&mut [0; 4096])? == 0 {
+                return Ok(());
+            }
+        }
     }
 }

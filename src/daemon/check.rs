@@ -11,7 +11,7 @@ use crate::sink;
 pub fn check_files(config: &Config) -> Result<(), ConfigError> {
     Keyring::load(config)?;
     for (protocol, listener) in config.listen.all() {
-        let server = listener.tls.as_ref().map(tls::server).transpose();
+        let server = listener.tls.as_ref().map(|own| tls::server(own, protocol)).transpose();
         server.map_err(|cause| config.error(&["listen", protocol.name(), "tls"], cause))?;
     }
     for (name, bridge) in &config.bridges {

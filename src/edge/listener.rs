@@ -87,7 +87,7 @@ impl Listener {
             .config
             .tls
             .as_ref()
-            .map(crate::net::tls::server)
+            .map(|tls| crate::net::tls::server(tls, self.protocol))
             .transpose()
             .map_err(anyhow::Error::msg);
         Ok(tls

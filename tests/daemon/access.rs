@@ -1,7 +1,7 @@
 //! Credentials, TLS and reloads.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::{ErrorKind, Read, Write};
 use std::net::TcpStream;
 use std::path::Path;
 use std::sync::Arc;
@@ -113,14 +113,12 @@ fn a_reload_moves_a_pools_bounds() {
     });
 }
 
-/// What a TLS client hears after it sends `bytes`.
-fn over_tls(
+fn tls_client(
     daemon: &Daemon,
     protocol: &str,
     trusted: &str,
     own: Option<&str>,
-    bytes: &[u8],
-) -> std::io::Result<Vec<u8>> {
+) -> rustls::StreamOwned<rustls::ClientConnection, TcpStream> {
     let file = |name: &str, kind: &str| daemon.folder().join(format!("{name}.{kind}"));
     let mut roots = rustls::RootCertStore::empty();
     roots.add(CertificateDer::from_pem_file(file(trusted, "pem")).unwrap()).unwrap();
@@ -141,10 +139,18 @@ fn over_tls(
     };
     let session =
         rustls::ClientConnection::new(config.into(), "127.0.0.1".try_into().unwrap()).unwrap();
-    let (mut stream, mut answer) = (
-        rustls::StreamOwned::new(session, TcpStream::connect(daemon.address(protocol))?),
-        Vec::new(),
-    );
+    rustls::StreamOwned::new(session, TcpStream::connect(daemon.address(protocol)).unwrap())
+}
+
+/// What a TLS client hears after it sends `bytes`.
+fn over_tls(
+    daemon: &Daemon,
+    protocol: &str,
+    trusted: &str,
+    own: Option<&str>,
+    bytes: &[u8],
+) -> std::io::Result<Vec<u8>> {
+    let (mut stream, mut answer) = (tls_client(daemon, protocol, trusted, own), Vec::new());
     stream.write_all(bytes)?;
     stream.conn.send_close_notify();
     stream.read_to_end(&mut answer).map(|_| answer)
@@ -189,4 +195,32 @@ fn every_tcp_listener_takes_tls_and_client_certificates_and_renews_on_reload() {
     over_tls(&daemon, "mqtt", "renewed", Some("device"), &connect).unwrap();
     daemon.process.terminate();
     assert_eq!(daemon.run(&["export"]).lines().count(), 2);
+}
+
+#[test]
+fn a_tls_sender_of_lines_that_never_reads_loses_none_when_it_closes() {
+    const LINES: usize = 40_000;
+    let folder = scratch();
+    certify(folder.path(), "server");
+    let daemon = Daemon::start_in(
+        folder,
+        "[listen]\nadmin = '127.0.0.1:0'\n\
+         tcp = { address = '127.0.0.1:0', tls = { cert = 'server.pem', key = 'server.key' } }",
+    );
+    let mut stream = tls_client(&daemon, "tcp", "server", None);
+    stream.write_all(b"m v=0 0\n").unwrap();
+    daemon.wait_for_readings("acknowledged", 1);
+    // With anything unread, closing resets the connection, and the kernel drops what is unsent.
+    stream.sock.set_nonblocking(true).unwrap();
+    assert_eq!(
+        stream.sock.peek(&mut [0]).map_err(|error| error.kind()),
+        Err(ErrorKind::WouldBlock)
+    );
+    stream.sock.set_nonblocking(false).unwrap();
+    let lines: String = (1..LINES).map(|at| format!("m,node=n{} v={at} {at}\n", at % 9)).collect();
+    stream.write_all(lines.as_bytes()).unwrap();
+    stream.flush().unwrap();
+    drop(stream);
+    daemon.wait_for_readings("acknowledged", LINES);
+    assert_eq!(daemon.stored().len(), LINES);
 }

@@ -15,12 +15,12 @@ use rustls::{ClientConfig, ServerConfig, crypto};
 pub use identity::{Identity, revoked};
 pub use verify::Check;
 
-use crate::config::ServerTls;
+use crate::config::{Protocol, ServerTls};
 use verify::{Clients, Servers};
 
 const VERSIONS: &str = "the provider has ciphers for TLS 1.2 and 1.3";
 
-pub fn server(tls: &ServerTls) -> Result<Arc<ServerConfig>, String> {
+pub fn server(tls: &ServerTls, protocol: Protocol) -> Result<Arc<ServerConfig>, String> {
     let builder = ServerConfig::builder_with_provider(provider())
         .with_safe_default_protocol_versions()
         .expect(VERSIONS);
@@ -33,7 +33,13 @@ pub fn server(tls: &ServerTls) -> Result<Arc<ServerConfig>, String> {
             ))
         }
     };
-    Ok(Arc::new(builder.with_cert_resolver(identity(&tls.cert, &tls.key)?)))
+    let mut config = builder.with_cert_resolver(identity(&tls.cert, &tls.key)?);
+    if protocol == Protocol::Tcp {
+        // A sender of lines never reads. Closing with a ticket unread would reset its connection,
+        // and its kernel would drop the lines that it had yet to send.
+        config.send_tls13_tickets = 0;
+    }
+    Ok(Arc::new(config))
 }
 
 /// A certificate and its key.
