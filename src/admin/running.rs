@@ -98,7 +98,10 @@ impl Running {
                 .into_iter()
                 .filter_map(open)
                 .sum(),
-            broker: config.broker.as_ref().map(|_| BrokerStatus::of(self.edge.broker(), metrics)),
+            broker: config
+                .broker
+                .as_ref()
+                .map(|_| BrokerStatus::of(self.edge.report_broker(), metrics)),
             types: self.types(),
             sources: sources
                 .map(|(kind, name)| SourceStatus {
@@ -164,7 +167,7 @@ impl Running {
             metrics.letters.set(count);
             metrics.letter_bytes.set(bytes);
         }
-        edge.broker();
+        edge.report_broker();
         metrics.bytes_in_flight.set(edge.bytes_in_flight() as i64);
         metrics.ready.set(self.not_ready().is_none().into());
     }

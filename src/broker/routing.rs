@@ -51,7 +51,7 @@ impl Broker {
         let bounds = Bounds { one_queue: usize::MAX, ..self.bounds };
         for message in found {
             let offer =
-                Offer { qos: message.qos, size: message.size(), retain: |_: &Options| true };
+                Offer { qos: message.qos, size: message.size(), retain: |_: &Options| true, now };
             self.offer(&[(id, *options)], &bounds, offer, &mut None, || message);
         }
         Ok(options.qos)
@@ -116,10 +116,7 @@ impl Broker {
         let (bounds, is_routed) = (self.bounds, !matched.is_empty() || !shared.is_empty());
         for own in matched.chunk_by(|a, b| a.0 == b.0).chain(shared.chunks(1)) {
             let retain = |options: &Options| of.retain && options.retain_as_published;
-            self.offer(own, &bounds, Offer { qos: of.qos, size, retain }, &mut message, make);
-            if self.counts.overrun == Some(own[0].0) {
-                self.drop_expired(own[0].0, now);
-            }
+            self.offer(own, &bounds, Offer { qos: of.qos, size, retain, now }, &mut message, make);
         }
         matched.clear();
         self.matched = matched;
@@ -166,7 +163,8 @@ impl Broker {
             if is_queued { 0 } else { offer.size },
         ) {
             self.counts.overrun = Some(id);
-            return self.counts.lose(Loss::QueueFull);
+            self.counts.lose(Loss::QueueFull);
+            return self.drop_expired(id, offer.now);
         }
         self.last_number += 1;
         let entry = Entry {
@@ -201,4 +199,5 @@ struct Offer<F> {
     size: usize,
     /// Whether a subscription has it marked as retained.
     retain: F,
+    now: Nanos,
 }

@@ -27,7 +27,8 @@ pub(super) fn decode(text: &str, shapes: &mut Shapes, out: &mut Output<'_>) {
             Some(b'#') => cursor.at = physical_end(text.as_bytes(), start),
             Some(_) => {
                 let mark = out.mark();
-                let fit = shapes.fit(text, start, true, out.payload.tags).filter(|_| takes_shapes);
+                let fit =
+                    takes_shapes.then(|| shapes.fit(text, start, true, out.payload.tags)).flatten();
                 let outcome = match fit.and_then(|fit| Some((time_of(&fit, unit, out)?, fit))) {
                     Some((time, fit)) => {
                         cursor.at = fit.end;

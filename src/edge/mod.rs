@@ -249,8 +249,8 @@ impl Edge {
         self.shared.hub.authorize(&self.shared.keys.current());
     }
 
-    /// Also brings the broker's metrics up to date.
-    pub fn broker(&self) -> crate::broker::Totals {
+    /// Brings the broker's metrics up to date, and returns its totals.
+    pub fn report_broker(&self) -> crate::broker::Totals {
         self.shared.hub.report()
     }
 
@@ -363,9 +363,7 @@ impl Client {
     }
 
     fn sender(&self, client_id: &str, credential: &str) -> Arc<Sender> {
-        // An id may be 16 KiB long, and is copied into each dead letter.
-        let client_id = client_id[..client_id.floor_char_boundary(256)].into();
-        Arc::new(Sender { address: Some(self.from), client_id, credential: credential.into() })
+        Arc::new(Sender::new(Some(self.from), client_id, credential.into()))
     }
 
     fn closed(&self, closure: crate::metrics::Closure, cause: &str) {

@@ -60,6 +60,14 @@ pub struct Sender {
     pub credential: String,
 }
 
+impl Sender {
+    pub fn new(address: Option<SocketAddr>, client_id: &str, credential: String) -> Self {
+        // An id may be 16 KiB long, and is copied into each dead letter.
+        let client_id = client_id[..client_id.floor_char_boundary(256)].into();
+        Self { address, client_id, credential }
+    }
+}
+
 /// Names a run of readings for ever: the n-th is `(origin, first + n)`. Sinks drop replays by it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Identity {

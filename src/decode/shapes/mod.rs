@@ -145,11 +145,10 @@ impl Shapes {
         tags: &[(&str, &str)],
         reading: Reading<'_>,
     ) {
-        let Some(layout) =
-            Layout::of(lesson, tags, reading).filter(|_| span.len() <= MOST_TEXT_BYTES)
-        else {
+        if span.len() > MOST_TEXT_BYTES {
             return;
-        };
+        }
+        let Some(layout) = Layout::of(lesson, tags, reading) else { return };
         let read = |(own, syntax, _): &(Range<usize>, Syntax, Role)| {
             let (length, value) = syntax.read(text.as_bytes().get(own.start..)?)?;
             (length == own.len()).then(|| Capture::new(own.clone(), value))

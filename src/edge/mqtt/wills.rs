@@ -35,9 +35,7 @@ pub(in crate::edge) async fn tend(intake: Rc<Intake>) {
 pub(super) async fn settle(intake: &Rc<Intake>, seat: &Seat<'_>, clean_start: bool) {
     let (hub, key, now) = (&intake.shared.hub, &seat.key, time::now());
     if let Some(will) = hub.with(|broker| broker.due_will(key, clean_start, now)) {
-        let client_id = key.id[..key.id.floor_char_boundary(256)].into();
-        let sender =
-            Arc::new(Sender { address: None, client_id, credential: key.principal.label() });
+        let sender = Arc::new(Sender::new(None, &key.id, key.principal.label()));
         // One that the journal refused is tried again.
         if !publish(intake, seat, &will, &sender).await {
             return;

@@ -4,12 +4,12 @@ use std::path::Path;
 
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, CertificateRevocationListDer};
-use x509_cert::Certificate;
 use x509_cert::der::asn1::AnyRef;
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
 use x509_cert::der::{Decode, Encode, Reader, SliceReader, Tag, Tagged};
 use x509_cert::ext::pkix::SubjectAltName;
 use x509_cert::ext::pkix::name::GeneralName;
+use x509_cert::{Certificate, TbsCertificate};
 use xxhash_rust::xxh3::xxh3_64;
 
 /// Of a chain that has been verified.
@@ -25,14 +25,18 @@ fn serial(issuer: &[u8], number: &[u8]) -> u64 {
     xxh3_64(&[issuer, number].concat())
 }
 
+pub(super) fn common_name(of: &TbsCertificate) -> Option<&[u8]> {
+    let mut attributes = of.subject.0.iter().flat_map(|names| names.0.iter());
+    attributes.find(|one| one.oid == COMMON_NAME).map(|one| one.value.value())
+}
+
 impl Identity {
     /// `None` if one cannot be read, and so not be checked against the lists.
     pub fn of(chain: &[CertificateDer<'_>]) -> Option<Self> {
         let parsed =
             chain.iter().map(|der| Certificate::from_der(der).ok().map(|one| one.tbs_certificate));
         let parsed = parsed.collect::<Option<Vec<_>>>()?;
-        let mut attributes = parsed.first()?.subject.0.iter().flat_map(|names| names.0.iter());
-        let common = attributes.find(|one| one.oid == COMMON_NAME).map(|one| one.value.value());
+        let common = common_name(parsed.first()?);
         let alternative = || {
             parsed[0].get::<SubjectAltName>().ok()??.1.0.into_iter().find_map(|name| match name {
                 GeneralName::DnsName(name) => Some(name.to_string()),

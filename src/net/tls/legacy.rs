@@ -14,11 +14,12 @@ use rustls::sign::CertifiedKey;
 use rustls::{CertificateError, DigitallySignedStruct, Error};
 use x509_cert::der::asn1::AnyRef;
 use x509_cert::der::oid::AssociatedOid;
-use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
 use x509_cert::der::{Decode, Encode};
 use x509_cert::ext::pkix::{BasicConstraints, KeyUsage, NameConstraints, SubjectAltName};
 use x509_cert::spki::AlgorithmIdentifierOwned;
 use x509_cert::{Certificate, Version};
+
+use super::identity::common_name;
 
 type Algorithms = &'static [&'static dyn SignatureVerificationAlgorithm];
 
@@ -188,9 +189,7 @@ pub(super) fn verify_common_name<'a>(
     {
         return None;
     }
-    let mut attributes = leaf.tbs_certificate.subject.0.iter().flat_map(|names| names.0.iter());
-    let name =
-        attributes.find(|one| one.oid == COMMON_NAME).map_or(&[][..], |one| one.value.value());
+    let name = common_name(&leaf.tbs_certificate).unwrap_or_default();
     let text = host.to_str();
     let matches = match (name.strip_prefix(b"*."), host) {
         (Some(parent), ServerName::DnsName(_)) => text

@@ -21,6 +21,7 @@ use crate::edge::connection::{Connection, End, Stream, close};
 use crate::edge::intake::Intake;
 use crate::net::backoff::Backoff;
 use crate::net::mqtt::encode::{DISCONNECT, Style};
+use crate::net::mqtt::filter::unshare;
 use crate::net::mqtt::packet::Response;
 use crate::net::mqtt::wire::{self, Version};
 use crate::net::{tls, websocket};
@@ -201,11 +202,9 @@ impl Bridge {
 
     async fn try_filters(&self, stream: &mut Stream) -> anyhow::Result<Vec<u8>> {
         // A member of a shared subscription would be given messages.
-        fn unshared(filter: &str) -> &str {
-            let shared = filter.strip_prefix("$share/").and_then(|rest| rest.split_once('/'));
-            shared.map_or(filter.trim_start_matches("$queue/"), |(_, filter)| filter)
-        }
-        let filters: Vec<_> = self.topics.iter().map(|filter| (unshared(filter), false)).collect();
+        let plain =
+            self.topics.iter().map(|filter| unshare(filter.trim_start_matches("$queue/")).1);
+        let filters: Vec<_> = plain.map(|filter| (filter, false)).collect();
         let (mut out, mut came, mut granted, mut packets) =
             (Vec::new(), Vec::new(), Vec::new(), filters.chunks(FILTERS_AT_ONCE));
         let client_id = &self.client_id[..self.client_id.floor_char_boundary(1000)];
