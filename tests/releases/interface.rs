@@ -11,7 +11,7 @@ use tandemd::config::file::Source;
 use crate::common::daemon::{Daemon, request};
 use crate::common::process::output;
 use crate::common::wait_until;
-use crate::releases;
+use crate::{Release, plants, releases, releases_after_the_first};
 
 type Names = BTreeSet<String>;
 
@@ -91,6 +91,14 @@ fn configurations_plans_and_scenarios_are_still_read() {
     }
 }
 
+#[test]
+fn the_debian_packages_configuration_is_still_read() {
+    for release in releases_after_the_first() {
+        let path = release.0.join("config/debian/tandemd.toml");
+        output(program("tandemd").args(["check", "--config"]).arg(path));
+    }
+}
+
 /// Each metric's kind, and each series with its labels.
 fn series(metrics: &str) -> Names {
     let name = |line: &str| match line.split_once(' ')? {
@@ -117,30 +125,55 @@ fn keys(json: &str) -> Names {
     names
 }
 
+/// Asks each route that the release was asked, and expects the same status.
+fn assert_routes_kept(release: &Release, daemon: &Daemon) {
+    for route in release.read("routes.txt").lines() {
+        let [port, method, path, status] = route.split(' ').collect::<Vec<_>>()[..] else {
+            panic!("{route}")
+        };
+        let body = if method == "GET" { "" } else { "air t=1" };
+        let answer = request(method, &daemon.url(port, path), &[], body.as_bytes()).unwrap();
+        assert_eq!(answer.status.to_string(), status, "{route}");
+    }
+}
+
+fn assert_metrics_and_keys_kept(release: &Release, daemon: &Daemon) {
+    assert_kept(&release.read("metrics.txt"), &daemon.admin("/metrics").body, series);
+    assert_kept(&release.read("status.json"), &daemon.admin("/api/status").body, keys);
+    assert_kept(&release.read("history.json"), &daemon.admin("/api/history").body, keys);
+
+    // A program may keep a report, and a newer `tandemd status` may ask an older daemon.
+    let status: Value = serde_json::from_str(&release.read("status.json")).unwrap();
+    serde_json::from_value::<tandemd::tune::Report>(status["tuning"].clone()).unwrap();
+}
+
 #[test]
 fn routes_metrics_and_status_keys_stay() {
     for release in releases() {
         let daemon = Daemon::start_in(release.site(), &release.read("site.toml"));
-        for route in release.read("routes.txt").lines() {
-            let [port, method, path, status] = route.split(' ').collect::<Vec<_>>()[..] else {
-                panic!("{route}")
-            };
-            let body = if method == "GET" { "" } else { "air t=1" };
-            let answer = request(method, &daemon.url(port, path), &[], body.as_bytes()).unwrap();
-            assert_eq!(answer.status.to_string(), status, "{route}");
-        }
+        assert_routes_kept(&release, &daemon);
         daemon.wait_for_readings("delivered", 6);
         let since = daemon.status()["uptime_seconds"].as_f64().unwrap();
         wait_until("the controller has seen it all", || {
             let tuning = &daemon.status()["tuning"];
             tuning["at"].as_f64() > Some(since + 0.1) && tuning["decisions"][0].is_object()
         });
-        assert_kept(&release.read("metrics.txt"), &daemon.admin("/metrics").body, series);
-        assert_kept(&release.read("status.json"), &daemon.admin("/api/status").body, keys);
-        assert_kept(&release.read("history.json"), &daemon.admin("/api/history").body, keys);
+        assert_metrics_and_keys_kept(&release, &daemon);
+    }
+}
 
-        // A program may keep a report, and a newer `tandemd status` may ask an older daemon.
-        let status: Value = serde_json::from_str(&release.read("status.json")).unwrap();
-        serde_json::from_value::<tandemd::tune::Report>(status["tuning"].clone()).unwrap();
+#[test]
+fn the_routes_metrics_and_keys_of_the_broker_named_sinks_and_sensors_stay() {
+    for plant in plants() {
+        let daemon = Daemon::start_in(plant.site(), &plant.read("site.toml"));
+        assert_routes_kept(&plant, &daemon);
+        daemon.drain();
+        let since = daemon.status()["uptime_seconds"].as_f64().unwrap();
+        wait_until("the controller has seen it all", || {
+            daemon.status()["tuning"]["at"].as_f64() > Some(since + 0.1)
+        });
+        assert_metrics_and_keys_kept(&plant, &daemon);
+        assert_kept(&plant.read("sensors.json"), &daemon.admin("/api/sensors").body, keys);
+        assert_kept(&plant.read("sensors.json"), &daemon.run(&["sensors", "--json"]), keys);
     }
 }

@@ -7,6 +7,7 @@ mod common;
 
 mod data;
 mod interface;
+mod plant;
 mod programs;
 
 use std::fs;
@@ -14,6 +15,10 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
+/// The only release that has no plant, since it is older than every format that a plant holds.
+const FIRST_RELEASE: &str = "0.1.0";
+
+/// A release's folder, or the folder of its plant, which is laid out alike.
 struct Release(PathBuf);
 
 fn releases() -> Vec<Release> {
@@ -24,9 +29,22 @@ fn releases() -> Vec<Release> {
     releases
 }
 
+fn releases_after_the_first() -> Vec<Release> {
+    let mut later = releases();
+    later.retain(|release| !release.0.ends_with(FIRST_RELEASE));
+    assert!(!later.is_empty());
+    later
+}
+
+/// Each release's second site, which uses the formats that the first release lacks.
+fn plants() -> Vec<Release> {
+    releases_after_the_first().iter().map(|release| Release(release.0.join("plant"))).collect()
+}
+
 impl Release {
     fn read(&self, file: &str) -> String {
-        fs::read_to_string(self.0.join(file)).unwrap()
+        let path = self.0.join(file);
+        fs::read_to_string(&path).unwrap_or_else(|error| panic!("{}: {error}", path.display()))
     }
 
     /// Every file below `folder`, as a path from there.
