@@ -2,15 +2,15 @@
 
 use std::path::Path;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, CertificateRevocationListDer};
-use x509_cert::der::asn1::AnyRef;
+use rustls::pki_types::CertificateDer;
 use x509_cert::der::oid::db::rfc4519::COMMON_NAME;
-use x509_cert::der::{Decode, Encode, Reader, SliceReader, Tag, Tagged};
+use x509_cert::der::{Decode, Encode};
 use x509_cert::ext::pkix::SubjectAltName;
 use x509_cert::ext::pkix::name::GeneralName;
 use x509_cert::{Certificate, TbsCertificate};
 use xxhash_rust::xxh3::xxh3_64;
+
+use super::RevocationList;
 
 /// Of a chain that has been verified.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
@@ -57,39 +57,19 @@ impl Identity {
 pub fn revoked(path: &Path) -> Result<Vec<u64>, String> {
     let bytes =
         std::fs::read(path).map_err(|error| format!("cannot read {}: {error}", path.display()))?;
-    let from_pem = || {
-        let text = crate::reading::text::decode(&bytes, None).ok()?;
-        let lists = CertificateRevocationListDer::pem_slice_iter(text.as_bytes());
-        let lists = lists.map(|list| listed(&list.ok()?)).collect::<Option<Vec<_>>>()?;
-        (!lists.is_empty()).then(|| lists.concat())
+    let lists = match RevocationList::from_der(&bytes) {
+        Some(list) => vec![list],
+        None => crate::reading::text::decode(&bytes, None)
+            .ok()
+            .and_then(|text| RevocationList::from_pem(&text))
+            .unwrap_or_default(),
     };
-    listed(&bytes)
-        .or_else(from_pem)
-        .ok_or_else(|| format!("{} holds no revocation list in PEM or DER", path.display()))
-}
-
-/// Walks RFC 5280's CertificateList. The crate's own type refuses version 1, which `openssl ca` makes.
-fn listed(der: &[u8]) -> Option<Vec<u64>> {
-    fn members(of: AnyRef<'_>) -> Option<Vec<AnyRef<'_>>> {
-        let mut reader = SliceReader::new(of.value()).ok().filter(|_| of.tag() == Tag::Sequence)?;
-        std::iter::from_fn(|| (!reader.is_finished()).then(|| reader.decode().ok())).collect()
+    if lists.is_empty() {
+        return Err(format!("{} holds no revocation list in PEM or DER", path.display()));
     }
-    let signed = members(*members(AnyRef::from_der(der).ok()?)?.first()?)?;
-    let [_, issuer, this_update, rest @ ..] =
-        &signed[usize::from(signed.first()?.tag() == Tag::Integer)..]
-    else {
-        return None;
-    };
-    let issuer = issuer
-        .to_der()
-        .ok()
-        .filter(|_| matches!(this_update.tag(), Tag::UtcTime | Tag::GeneralizedTime))?;
-    let entries = rest
-        .iter()
-        .find(|one| one.tag() == Tag::Sequence)
-        .map_or(Some(Vec::new()), |all| members(*all))?;
-    entries
-        .into_iter()
-        .map(|entry| Some(serial(&issuer, members(entry)?.first()?.value())))
-        .collect()
+    let mut serials = Vec::new();
+    for list in &lists {
+        serials.extend(list.serials.iter().map(|number| serial(&list.issuer, number)));
+    }
+    Ok(serials)
 }

@@ -21,7 +21,7 @@ use x509_cert::{Certificate, Version};
 
 use super::identity::common_name;
 
-type Algorithms = &'static [&'static dyn SignatureVerificationAlgorithm];
+pub(super) type Algorithms = &'static [&'static dyn SignatureVerificationAlgorithm];
 
 /// Issuers looked at in a peer's chain.
 const MOST_ISSUERS: usize = 4;
@@ -93,8 +93,8 @@ fn climb(
     Err(CertificateError::UnknownIssuer.into())
 }
 
-fn check_dates(of: &Certificate, now: UnixTime) -> Result<(), Error> {
-    let validity = of.tbs_certificate.validity;
+pub(super) fn check_dates(certificate: &Certificate, now: UnixTime) -> Result<(), Error> {
+    let validity = certificate.tbs_certificate.validity;
     if now.as_secs() < validity.not_before.to_unix_duration().as_secs() {
         Err(CertificateError::NotValidYet.into())
     } else if now.as_secs() > validity.not_after.to_unix_duration().as_secs() {
@@ -129,8 +129,25 @@ fn check_issuer(issuer: &Certificate, is_trusted: bool, below: usize) -> Result<
     }
 }
 
-fn check_signature(of: &Certificate, issuer: &Certificate, all: Algorithms) -> Result<(), Error> {
-    let wanted = contents(&of.tbs_certificate.signature);
+pub(super) fn check_signature(
+    subject: &Certificate,
+    issuer: &Certificate,
+    all: Algorithms,
+) -> Result<(), Error> {
+    let content = &subject.tbs_certificate;
+    let signed = content.to_der().map_err(|_| CertificateError::BadEncoding)?;
+    check_signed(issuer, &signed, &content.signature, subject.signature.raw_bytes(), all)
+}
+
+/// Checks an issuer's signature on the content of a certificate or of a revocation list.
+pub(super) fn check_signed(
+    issuer: &Certificate,
+    signed: &[u8],
+    algorithm: &AlgorithmIdentifierOwned,
+    signature: &[u8],
+    all: Algorithms,
+) -> Result<(), Error> {
+    let wanted = contents(algorithm);
     let mut known =
         all.iter().filter(|one| wanted.as_deref() == Some(&one.signature_alg_id())).peekable();
     if known.peek().is_none() {
@@ -138,8 +155,7 @@ fn check_signature(of: &Certificate, issuer: &Certificate, all: Algorithms) -> R
             "invalid peer certificate: UnsupportedSignatureAlgorithm".into(),
         ));
     }
-    let signed = of.tbs_certificate.to_der().map_err(|_| CertificateError::BadEncoding)?;
-    is_signed(issuer, &signed, of.signature.raw_bytes(), known)
+    is_signed(issuer, signed, signature, known)
 }
 
 pub(super) fn verify_tls12_signature(

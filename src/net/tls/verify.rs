@@ -10,7 +10,8 @@ use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::server::{ParsedCertificate, VerifierBuilderError, WebPkiClientVerifier};
 use rustls::{DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme};
 
-use super::{legacy, provider};
+use super::revocation::Path;
+use super::{RevocationList, legacy, provider};
 
 /// How much a client checks of its server.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -27,7 +28,7 @@ fn algorithms() -> WebPkiSupportedAlgorithms {
     provider().signature_verification_algorithms
 }
 
-fn store(certificates: &[CertificateDer<'static>]) -> RootCertStore {
+fn store(certificates: &[CertificateDer<'_>]) -> RootCertStore {
     let mut store = RootCertStore::empty();
     store.add_parsable_certificates(certificates.iter().cloned());
     store
@@ -39,12 +40,51 @@ pub(super) struct Servers {
     roots: RootCertStore,
     /// The certificates that the user named. The system's authorities get no leniency.
     own: Vec<CertificateDer<'static>>,
+    /// `None` if revocation is not checked. With an empty set of lists, no server passes.
+    lists: Option<Vec<RevocationList>>,
 }
 
 impl Servers {
-    pub fn new(check: Check, trusted: Vec<CertificateDer<'static>>, are_own: bool) -> Self {
-        Self { check, roots: store(&trusted), own: if are_own { trusted } else { Vec::new() } }
+    pub fn new(
+        check: Check,
+        trusted: Vec<CertificateDer<'static>>,
+        are_own: bool,
+        lists: Option<Vec<RevocationList>>,
+    ) -> Self {
+        let roots = store(&trusted);
+        let own = if are_own { trusted } else { Vec::new() };
+        Self { check, roots, own, lists }
     }
+
+    fn verify_revocation(
+        &self,
+        leaf: &CertificateDer<'_>,
+        chain: &[CertificateDer<'_>],
+        now: UnixTime,
+    ) -> Result<(), Error> {
+        let Some(lists) = &self.lists else { return Ok(()) };
+        let path = Path::trace(leaf, chain, &self.own, now, algorithms().all)?;
+        // This very path must be valid. Otherwise a server could show one path that is valid and
+        // revoked, and another that is neither.
+        let root = [path.root()];
+        verify_authority(leaf, &path.intermediates(), &root, &store(&root), now)?;
+        path.check(lists, now, algorithms().all)
+    }
+}
+
+/// Whether a server's certificate descends from one of `roots`, of which the user named `own`.
+fn verify_authority(
+    leaf: &CertificateDer<'_>,
+    chain: &[CertificateDer<'_>],
+    own: &[CertificateDer<'_>],
+    roots: &RootCertStore,
+    now: UnixTime,
+) -> Result<(), Error> {
+    let all = algorithms().all;
+    legacy::verify(leaf, chain, own, now, all).unwrap_or_else(|| {
+        let parsed = ParsedCertificate::try_from(leaf)?;
+        verify_server_cert_signed_by_trust_anchor(&parsed, roots, chain, now, all)
+    })
 }
 
 /// Both sides check a handshake's signature alike.
@@ -100,18 +140,15 @@ impl ServerCertVerifier for Servers {
         _: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, Error> {
-        let (all, parsed) = (algorithms().all, ParsedCertificate::try_from(leaf));
         if self.check != Check::Nothing {
-            legacy::verify(leaf, chain, &self.own, now, all).unwrap_or_else(|| {
-                let parsed = parsed.as_ref().map_err(Error::clone)?;
-                verify_server_cert_signed_by_trust_anchor(parsed, &self.roots, chain, now, all)
-            })?;
+            verify_authority(leaf, chain, &self.own, &self.roots, now)?;
+            self.verify_revocation(leaf, chain, now)?;
         }
         if self.check == Check::Name {
             let issuers = self.own.iter().chain(chain);
             match (!self.own.is_empty()).then(|| legacy::verify_common_name(leaf, issuers, name)) {
                 Some(Some(verdict)) => verdict?,
-                _ => verify_server_name(&parsed?, name)?,
+                _ => verify_server_name(&ParsedCertificate::try_from(leaf)?, name)?,
             }
         }
         Ok(ServerCertVerified::assertion())
