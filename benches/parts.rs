@@ -69,7 +69,7 @@ fn decoders(criterion: &mut Criterion) {
 
 fn journal(criterion: &mut Criterion) {
     let folder = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
-    let journal = recover("t", Box::new(Folder::new(folder.path()).unwrap())).unwrap().journal;
+    let journal = recover("t", Box::new(Folder::at(folder.path().into()))).unwrap().journal;
     let quota = Quota { max_bytes: u64::MAX, min_free_bytes: 0, is_shared: false };
     let mut writer = Writer::new(journal.clone(), quota, StdRng::seed_from_u64(1));
     let mut records = [Record::default()];

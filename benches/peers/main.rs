@@ -10,6 +10,7 @@ mod compare;
 mod footprint;
 mod hardship;
 mod measure;
+mod retention;
 mod servers;
 mod system;
 mod table;
@@ -55,6 +56,8 @@ enum Workload {
     Overload,
     /// One sensor's hour out of 10 million readings in SQLite
     Query,
+    /// Retention on 20 million rows in SQLite, while readings arrive
+    Retention,
 }
 
 /// Measures tandemd and its peers on loopback. Peers are taken from the path.
@@ -128,6 +131,7 @@ fn main() -> anyhow::Result<()> {
             Workload::Isolation => hardship::isolation(&args, &mut targets),
             Workload::Backlog => hardship::backlog(&args, &mut targets),
             Workload::Overload => hardship::overload(&args, &mut targets),
+            Workload::Retention => retention::run(&args, &mut targets),
             Workload::Query => hardship::query(&args, &mut targets),
         });
         if stolen > 0.02 {

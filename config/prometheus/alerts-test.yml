@@ -150,3 +150,23 @@ tests:
           - exp_labels: {cause: queue_full, instance: bad, severity: warning}
             exp_annotations:
               summary: The broker is dropping messages or sessions (queue_full). The log names the limit.
+
+  - interval: 1m
+    input_series:
+      - {series: 'tandemd_clock_ahead_seconds{instance="bad"}', values: 86400+0x40}
+      - {series: 'tandemd_clock_ahead_seconds{instance="good"}', values: 0+0x40}
+      - {series: 'tandemd_sink_warnings{type="t",instance="bad"}', values: 1+0x40}
+      - {series: 'tandemd_sink_warnings{type="t",instance="good"}', values: 1+0x10 0+0x30}
+    alert_rule_test:
+      - alertname: TandemdClockAhead
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {instance: bad, severity: warning}
+            exp_annotations:
+              summary: The clock has jumped ahead, so retention deletes nothing. Set it right, or run `tandemd clock --accept`.
+      - alertname: TandemdSinkNeedsAttention
+        eval_time: 35m
+        exp_alerts:
+          - exp_labels: {type: t, instance: bad, severity: warning}
+            exp_annotations:
+              summary: A sink of t works, but needs attention. `tandemd status` says why.

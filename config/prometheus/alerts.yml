@@ -80,3 +80,17 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: The broker is dropping messages or sessions ({{ $labels.cause }}). The log names the limit.
+
+      - alert: TandemdClockAhead
+        expr: tandemd_clock_ahead_seconds > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The clock has jumped ahead, so retention deletes nothing. Set it right, or run `tandemd clock --accept`.
+
+      - alert: TandemdSinkNeedsAttention
+        expr: tandemd_sink_warnings > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: A sink of {{ $labels.type }} works, but needs attention. `tandemd status` says why.

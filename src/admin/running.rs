@@ -112,6 +112,7 @@ impl Running {
                 .collect(),
             orphans: self.orphans(),
             needs_restart,
+            clock_warning: self.pipeline.clock().warning(),
             // Whoever writes the dead letters logs their faults.
             dead_letters: LetterStatus::of(&self.letters).unwrap_or_default(),
             tuning: (*tuning).clone(),
@@ -120,9 +121,9 @@ impl Running {
 
     pub fn refresh_gauges(&self) {
         let Running { metrics, pipeline, edge, .. } = self;
-        let ([bytes, max_bytes, full], [backlog, age, up]) =
+        let ([bytes, max_bytes, full], [backlog, age, up, warnings]) =
             (&metrics.journal_gauges, &metrics.sink_gauges);
-        [bytes, max_bytes, full, backlog, age, up, &metrics.sensors]
+        [bytes, max_bytes, full, backlog, age, up, warnings, &metrics.sensors]
             .into_iter()
             .for_each(|gauges| gauges.reset());
         for of in self.types() {
@@ -135,9 +136,12 @@ impl Running {
             }
             for sink in &of.sinks {
                 let waited = sink.oldest_seconds.unwrap_or(0.0) as u64;
-                for (gauges, value) in
-                    [(backlog, sink.backlog), (age, waited), (up, sink.error.is_none().into())]
-                {
+                for (gauges, value) in [
+                    (backlog, sink.backlog),
+                    (age, waited),
+                    (up, sink.error.is_none().into()),
+                    (warnings, sink.warnings.len() as u64),
+                ] {
                     gauges
                         .with_label_values(&[&of.name, sink.name.as_deref().unwrap_or_default()])
                         .set(value as i64);
@@ -167,6 +171,7 @@ impl Running {
             metrics.letters.set(count);
             metrics.letter_bytes.set(bytes);
         }
+        metrics.clock_lead.set(pipeline.clock().lead().unwrap_or_default().as_secs() as i64);
         edge.report_broker();
         metrics.bytes_in_flight.set(edge.bytes_in_flight() as i64);
         metrics.ready.set(self.not_ready().is_none().into());

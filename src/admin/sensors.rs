@@ -7,9 +7,8 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::Running;
-use crate::config::{SinkKind, Type};
+use crate::config::Type;
 use crate::reading::{Nanos, Reading, render, time};
-use crate::sink::sqlite;
 use crate::store::sensors::{Query, Table};
 
 const MOST_PLOTTED: usize = 500;
@@ -117,18 +116,12 @@ impl Running {
             });
         let Some((stages, sensors, id)) = found else { return Ok(None) };
         let Some(last) = sensors.with(|table| table.last(id))? else { return Ok(None) };
-        let local = stages
-            .branches
-            .iter()
-            .map(|branch| branch.config())
-            .find(|of| of.sink.kind == SinkKind::Sqlite);
-        let Some(of) = local else { return Ok(Some(json!({ "readings": null }))) };
-        let block = sqlite::recent(
-            &self.config().sink_path(of),
-            last.readings().next().context("it has no reading")?,
-            MOST_PLOTTED,
-        )?;
-        let mut readings: Vec<_> = block.readings().map(|reading| as_json(of, reading)).collect();
+        let archive = stages.branches.iter().find_map(|branch| branch.description().archive());
+        let Some(archive) = archive else { return Ok(Some(json!({ "readings": null }))) };
+        let last = last.readings().next().context("it has no reading")?;
+        let block = archive.recent(last, MOST_PLOTTED)?;
+        let mut readings: Vec<_> =
+            block.readings().map(|reading| as_json(stages.config(), reading)).collect();
         readings.reverse();
         Ok(Some(json!({ "readings": readings })))
     }

@@ -31,6 +31,9 @@ pub struct Status {
     /// Keys of the file that the last reload could not apply.
     #[serde(default)]
     pub needs_restart: Vec<String>,
+    /// Why deletions are held, if the clock has jumped ahead.
+    #[serde(default)]
+    pub clock_warning: Option<String>,
     pub dead_letters: LetterStatus,
     pub tuning: Report,
 }
@@ -87,20 +90,28 @@ pub struct SinkStatus {
     pub backlog: u64,
     /// The age of its oldest undelivered reading. One from before the start counts from then.
     pub oldest_seconds: Option<f64>,
+    /// Stored readings that its `retention` or `max_files` deleted.
+    #[serde(default)]
+    pub deleted: u64,
+    /// What needs attention, though writes succeed.
+    #[serde(default)]
+    pub warnings: Vec<String>,
 }
 
 impl SinkStatus {
     fn of(branch: &Branch) -> Self {
         let (error, since) = branch.failure().unzip();
         Self {
-            name: branch.config().sink_name.clone(),
-            kind: branch.config().sink.kind.name().into(),
+            name: branch.config().name.clone(),
+            kind: branch.config().kind.clone(),
             error,
             failing_seconds: since.map(|since| since.elapsed().as_secs_f64()),
             delivered: branch.metrics().delivered.get(),
             skipped: branch.metrics().skipped.get(),
             backlog: branch.backlog(),
             oldest_seconds: branch.backlog_age().map(|age| age.as_secs_f64()),
+            deleted: branch.metrics().deleted.get(),
+            warnings: branch.sink().warnings(),
         }
     }
 }
@@ -115,7 +126,7 @@ impl TypeStatus {
             stages.branches.iter().map(SinkStatus::of).collect::<Vec<_>>(),
         );
         let failing = sinks.iter().find(|sink| sink.error.is_some());
-        let named = stages.branches.iter().filter(|branch| branch.config().sink_name.is_some());
+        let named = stages.branches.iter().filter(|branch| branch.config().name.is_some());
         let room = || {
             limits
                 .max_size
@@ -249,6 +260,12 @@ impl fmt::Display for Status {
                         span(age)
                     )?;
                 }
+                for warning in &sink.warnings {
+                    writeln!(f, "{name} needs attention: {warning:?}")?;
+                }
+                if sink.deleted > 0 {
+                    writeln!(f, "{name} has deleted {} old readings.", sink.deleted)?;
+                }
                 if sink.skipped > 0 {
                     writeln!(
                         f,
@@ -300,6 +317,9 @@ impl fmt::Display for Status {
                 f,
                 "{readings} readings wait for {sink}the type {name:?}, which is not configured."
             )?;
+        }
+        if let Some(warning) = &self.clock_warning {
+            writeln!(f, "Warning: {warning}.")?;
         }
         if !self.needs_restart.is_empty() {
             writeln!(

@@ -8,10 +8,10 @@ use std::process::ExitCode;
 use anyhow::{Context, ensure};
 
 use super::{ConfigFile, require_data_dir};
-use crate::config::Config;
-use crate::store::backup;
+use crate::pipeline::Setup;
 use crate::store::dead_letters::DeadLetters;
 use crate::store::journal::storage::create_durably;
+use crate::store::{backup, privacy};
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -29,21 +29,25 @@ pub struct Args {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let (config, folder) =
-        (args.config.load()?, absolute(&args.folder)?.components().collect::<PathBuf>());
-    require_data_dir(&config)?;
+    let setup = args.config.setup()?;
+    let config = &*setup.config;
+    let folder: PathBuf = absolute(&args.folder)?.components().collect();
+    require_data_dir(config)?;
     let is_free =
         fs::read_dir(&folder).map_or(!folder.exists(), |mut entries| entries.next().is_none());
     ensure!(is_free, "{} is not an empty folder; name a new one", folder.display());
     // A replayed letter moves against the order of the copies.
     let is_replaying = crate::daemon::is_in_use(&config.data_dir)
-        && DeadLetters::new(&config).replays_waiting()? > 0;
+        && DeadLetters::new(config).replays_waiting()? > 0;
     ensure!(!is_replaying, "dead letters are being replayed; try again when that is done");
     crate::net::raise_file_limit();
+    privacy::close_new_files();
     // Only a whole copy ever stands in the folder itself.
     let partial = folder.join("unfinished");
     create_durably(&partial).with_context(|| format!("cannot create {}", folder.display()))?;
-    let notes = copy(&config, &partial).inspect_err(|_| drop(fs::remove_dir_all(&partial)))?;
+    // The folder may be someone else's, and its files are closed all the same.
+    let _ = privacy::close_folder(&folder);
+    let notes = copy(&setup, &partial).inspect_err(|_| drop(fs::remove_dir_all(&partial)))?;
     for entry in fs::read_dir(&partial)? {
         let name = entry?.file_name();
         fs::rename(partial.join(&name), folder.join(name))?;
@@ -59,25 +63,27 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
 }
 
 /// Returns what a restore must know.
-fn copy(config: &Config, to: &std::path::Path) -> anyhow::Result<String> {
+fn copy(setup: &Setup, to: &std::path::Path) -> anyhow::Result<String> {
+    let config = &setup.config;
     let (data, mut notes) = (config.data_dir.canonicalize()?, String::new());
     let is_inside =
         |path: &std::path::Path| path.canonicalize().is_ok_and(|path| path.starts_with(&data));
     ensure!(!is_inside(to), "the copy cannot go inside the data folder");
     backup::copy_data(&config.data_dir, to)?;
-    for of in config.branches().iter().filter(|of| of.sink.kind.has_one_writer()) {
-        let path = config.sink_path(of);
-        if path.exists() && !is_inside(&path) {
+    for sink in setup.sinks() {
+        let Some(files) = &sink.properties.local_files else { continue };
+        let path = &files.root;
+        let label = sink.config().label();
+        if path.exists() && !is_inside(path) {
             ensure!(
                 !to.canonicalize()?.starts_with(path.canonicalize()?),
                 "the copy cannot go inside {}",
                 path.display()
             );
             create_durably(&to.join("elsewhere"))?;
-            backup::copy(&path, &to.join("elsewhere").join(of.label()), &[])?;
+            backup::copy(path, &to.join("elsewhere").join(&label), &[])?;
             notes += &format!(
-                "elsewhere/{} is the copy of {}; move it back there to restore\n",
-                of.label(),
+                "elsewhere/{label} is the copy of {}; move it back there to restore\n",
                 path.display()
             );
         }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use super::ConfigFile;
-use crate::config::Type;
+use crate::config::{SinkConfig, Type};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Args {
@@ -16,8 +16,12 @@ pub(super) struct Args {
 }
 
 pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let config = args.config.load()?;
-    crate::daemon::check_files(&config)?;
+    let setup = args.config.setup()?;
+    let config = &setup.config;
+    crate::daemon::check_files(&setup)?;
+    // With --connect, each sink reports on its own files below.
+    let warnings =
+        if args.connect { Vec::new() } else { crate::daemon::check_local_files(&setup)? };
     let mut out = std::io::stdout().lock();
     if args.config.config.is_none() {
         writeln!(out, "file   none was read, so these are the defaults; name one with --config")?;
@@ -31,24 +35,24 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
             if listener.tls.is_some() { " with TLS" } else { "" }
         )?;
     }
-    for (index, of) in config.types.iter().enumerate() {
-        let sink = |of: &Type| {
-            of.sink.kind.name().to_owned()
-                + &of.sink_name.as_ref().map(|name| format!(" ({name})")).unwrap_or_default()
-        };
-        writeln!(
-            out,
-            "type   {} into {}",
-            of.name,
-            of.branches().iter().map(sink).collect::<Vec<_>>().join(", ")
-        )?;
-        for warning in shadows(of, &config.types[..index]) {
+    for (index, sensor_type) in setup.types.iter().enumerate() {
+        let sinks: Vec<_> = sensor_type.sinks.iter().map(|sink| name_of(sink.config())).collect();
+        writeln!(out, "type   {} into {}", sensor_type.config.name, sinks.join(", "))?;
+        for (sink, name) in sensor_type.sinks.iter().zip(&sinks) {
+            if let Some(retention) = sink.properties.retention {
+                writeln!(out, "       {name} {retention}")?;
+            }
+        }
+        for warning in shadows(&sensor_type.config, &config.types[..index]) {
             writeln!(out, "       warning: {warning}")?;
         }
     }
+    for warning in warnings {
+        writeln!(out, "warning: {warning}")?;
+    }
     let mut failures = 0;
     for (what, outcome) in
-        args.connect.then(|| crate::daemon::try_peers(&config)).into_iter().flatten()
+        args.connect.then(|| crate::daemon::try_peers(&setup)).into_iter().flatten()
     {
         failures += usize::from(outcome.is_err());
         let text = outcome.unwrap_or_else(|error| format!("FAILED: {error:#}"));
@@ -58,6 +62,13 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
     anyhow::ensure!(failures == 0, "{failures} of the sinks, sources and bridges failed");
     writeln!(out, "ok")?;
     Ok(ExitCode::SUCCESS)
+}
+
+fn name_of(sink: &SinkConfig) -> String {
+    match &sink.name {
+        Some(name) => format!("{} ({name})", sink.kind),
+        None => sink.kind.clone(),
+    }
 }
 
 /// The rules of a type that can never apply.

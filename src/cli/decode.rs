@@ -9,9 +9,9 @@ use jiff::tz::TimeZone;
 
 use super::{ConfigFile, type_named};
 use crate::config::file::Source;
-use crate::config::{Config, Format, Type, parse_encoding, parse_time_zone};
+use crate::config::{Config, Format, parse_encoding, parse_time_zone};
 use crate::decode::{NAMESPACE, Payload, Report, inflate};
-use crate::pipeline::Decoding;
+use crate::pipeline::{Decoding, Setup, TypeSetup};
 use crate::reading::time::{self, Precision};
 use crate::reading::{Block, Framing, Nanos, render};
 
@@ -57,7 +57,8 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let config = args.config.load()?;
+    let setup = args.config.setup()?;
+    let config = &*setup.config;
     let (mut bytes, most) = (Vec::new(), config.limits.message_size);
     let input = || {
         io::Result::<Box<dyn Read>>::Ok(if args.file.as_os_str() == "-" {
@@ -77,19 +78,19 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
     if args.suggest {
         return suggest(&args, payload);
     }
-    let of = &config.types[match (&args.type_name, &args.topic) {
-        (Some(name), _) => type_named(&config, name)?,
+    let sensor_type = &setup.types[match (&args.type_name, &args.topic) {
+        (Some(name), _) => type_named(config, name)?,
         (None, Some(topic)) => config
             .types
             .for_topic(topic)
             .with_context(|| format!("no type takes the topic {topic:?}"))?,
         (None, None) => 0,
     }];
-    let (block, report) = decode(&args, &config, of, payload)?;
+    let (block, report) = decode(&args, config, sensor_type, payload)?;
     let (mut out, mut line) = (super::terminal::stdout(), Vec::new());
     for reading in block.readings() {
         line.clear();
-        render::json(&mut line, &of.name, reading);
+        render::json(&mut line, &sensor_type.config.name, reading);
         line.push(b'\n');
         out.write_all(&line)?;
     }
@@ -105,10 +106,11 @@ pub fn run(args: Args) -> anyhow::Result<ExitCode> {
 fn decode(
     args: &Args,
     config: &Config,
-    of: &Type,
+    setup: &TypeSetup,
     payload: Payload<'_>,
 ) -> anyhow::Result<(Block, Report)> {
-    let mut options = Decoding::options(config, of)?;
+    let of = &setup.config;
+    let mut options = Decoding::options(config, setup)?;
     options.format = args.format.unwrap_or(options.format);
     options.time_key = args.time_key.clone().or(options.time_key);
     options.times.unit = args.precision.or(options.times.unit);
@@ -139,9 +141,9 @@ fn suggest(args: &Args, payload: Payload<'_>) -> anyhow::Result<ExitCode> {
     );
     let name = args.type_name.as_deref().unwrap_or("sensors");
     let mut text = format!("[types.{name}]\n{}\n", lines.join("\n"));
-    let config = Config::parse(Source::new("the suggestion", &text))?;
-    if config.types[0].script.is_none() {
-        let (block, report) = decode(args, &config, &config.types[0], payload)?;
+    let setup = Setup::resolve(Config::parse(Source::new("the suggestion", &text))?)?;
+    if setup.config.types[0].script.is_none() {
+        let (block, report) = decode(args, &setup.config, &setup.types[0], payload)?;
         text += &format!(
             "\n# The sample gives {} reading{}.\n",
             block.count,

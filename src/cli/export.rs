@@ -8,10 +8,11 @@ use std::process::ExitCode;
 use anyhow::{bail, ensure};
 use jiff::tz::TimeZone;
 
-use super::{ConfigFile, chosen_types, terminal};
-use crate::config::{Config, SinkKind, Type, units};
+use super::{ConfigFile, terminal, type_named};
+use crate::config::units;
+use crate::pipeline::TypeSetup;
 use crate::reading::{Block, Nanos, Reading, Value, render, time};
-use crate::sink::sqlite;
+use crate::sink::Archive;
 
 const MOST_COLUMNS: usize = 16_384;
 
@@ -73,8 +74,10 @@ fn parse_tag(text: &str) -> Result<(String, String), String> {
 }
 
 pub(super) fn parse_time(text: &str) -> Result<Nanos, String> {
-    match units::parse_duration(text.trim_start_matches('-')) {
+    let age = text.trim_start_matches('-');
+    match units::parse_age(age) {
         _ if text == "0" => Ok(0),
+        Err(ambiguity) if units::parse_duration(age).is_ok() => Err(ambiguity),
         Ok(age) => Ok(time::now().saturating_sub(age.as_nanos() as i64)),
         Err(_) => time::parse(text, None, Some(&TimeZone::UTC)).map_err(|_| {
             "write a time as 2026-01-31T12:00:00Z, a date, an epoch number since 1973, or an age such as 1h".into()
@@ -83,25 +86,25 @@ pub(super) fn parse_time(text: &str) -> Result<Nanos, String> {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let config = args.config.load()?;
-    let chosen = chosen_types(&config, args.type_name.as_deref())?;
-    let is_wanted = |of: &Type| {
-        of.sink.kind == SinkKind::Sqlite && (args.sink.is_none() || of.sink_name == args.sink)
+    let setup = args.config.setup()?;
+    let chosen = match &args.type_name {
+        Some(name) => std::slice::from_ref(&setup.types[type_named(&setup.config, name)?]),
+        None => &setup.types,
     };
     let types: Vec<_> =
-        chosen.iter().filter_map(|of| of.branches().into_iter().find(is_wanted)).collect();
+        chosen.iter().filter_map(|sensor_type| StoredType::find(sensor_type, args)).collect();
     if let Some(name) = &args.sink {
         ensure!(!types.is_empty(), "there is no SQLite sink named {name:?}");
     }
     ensure!(
         !types.is_empty(),
         "export reads SQLite, and {} has a {} sink",
-        chosen[0].name,
-        chosen[0].branches()[0].sink.kind.name()
+        chosen[0].config.name,
+        chosen[0].sinks[0].config().kind
     );
     let times = args.since.unwrap_or(Nanos::MIN)
         ..=args.until.map_or(Nanos::MAX, |until| until.saturating_sub(1));
-    let stored = Stored { config: &config, types, times, args };
+    let stored = Stored { types, times, args };
     let mut out = terminal::stdout();
     let (mut line, mut skipped) = (Vec::new(), None);
     if args.format == Format::Csv {
@@ -126,17 +129,33 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// A type, and the sink that its readings are read from.
+struct StoredType {
+    name: String,
+    archive: Box<dyn Archive>,
+}
+
+impl StoredType {
+    /// Takes the sink that was asked for, or else the first that can be read.
+    fn find(sensor_type: &TypeSetup, args: &Args) -> Option<Self> {
+        let sinks = sensor_type.sinks.iter();
+        let mut wanted =
+            sinks.filter(|sink| args.sink.is_none() || sink.config().name == args.sink);
+        let archive = wanted.find_map(|sink| sink.archive())?;
+        Some(Self { name: sensor_type.config.name.clone(), archive })
+    }
+}
+
 struct Stored<'a> {
-    config: &'a Config,
     args: &'a Args,
-    types: Vec<Type>,
+    types: Vec<StoredType>,
     times: RangeInclusive<Nanos>,
 }
 
 impl Stored<'_> {
     fn visit(
         &self,
-        mut visit: impl FnMut(&Type, Reading<'_>) -> anyhow::Result<()>,
+        mut visit: impl FnMut(&StoredType, Reading<'_>) -> anyhow::Result<()>,
     ) -> anyhow::Result<()> {
         let Args { measurement, tag, field, limit, .. } = self.args;
         let (mut found, mut left, mut chosen) =
@@ -145,7 +164,7 @@ impl Stored<'_> {
             names.is_empty() || names.iter().any(|own| own.as_bytes() == name)
         };
         for of in &self.types {
-            found |= sqlite::export(&self.config.sink_path(of), self.times.clone(), |reading| {
+            found |= of.archive.export(self.times.clone(), &mut |reading| {
                 let has = |(key, value): &(String, String)| {
                     reading.series.tags().any(|own| own == (key.as_bytes(), value.as_bytes()))
                 };
@@ -168,11 +187,10 @@ impl Stored<'_> {
                 Ok(left > 0)
             })?;
         }
-        let path = self.config.sink_path(&self.types[0]);
         ensure!(
             found,
             "there is no {}; run this in the daemon's folder, with the daemon's --config",
-            path.display()
+            self.types[0].archive.location()
         );
         Ok(())
     }

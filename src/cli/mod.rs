@@ -2,6 +2,7 @@
 
 mod backup;
 mod check;
+mod clock;
 mod dead_letters;
 mod decode;
 mod export;
@@ -15,11 +16,13 @@ mod terminal;
 use std::io::{self, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::config::file::ConfigError;
 use crate::config::{Config, Type};
+use crate::pipeline::Setup;
 
 /// `EX_CONFIG` of sysexits.h.
 const BAD_CONFIGURATION: u8 = 78;
@@ -47,7 +50,7 @@ enum Command {
         after_help = "SIGTERM drains and stops. SIGHUP reloads types, sinks, tuning limits, credentials and certificates.\n\nExample:\n  tandemd serve --config tandemd.toml"
     )]
     Serve(ConfigFile),
-    /// Check a configuration, and the secrets and certificates that it names
+    /// Check a configuration, and the secrets, certificates and files that it names
     #[command(
         after_help = "Exits with 0, or with 78 and the file, line, key and remedy. With --connect, it exits with 1 if a sink, source or bridge fails.\n\nExample:\n  tandemd check --config tandemd.toml --connect"
     )]
@@ -66,6 +69,8 @@ enum Command {
     DeadLetters(dead_letters::Args),
     /// Show a running daemon's pools, bottleneck, headroom and recent decisions
     Status(status::Args),
+    /// Say whether a jump of the clock holds retention, or accept the new time
+    Clock(clock::Args),
     /// Work out threads, delays and capacity from a model
     Plan(plan::Args),
     /// Run the controller on virtual time, against other autotuners
@@ -85,8 +90,12 @@ struct ConfigFile {
 }
 
 impl ConfigFile {
-    fn load(&self) -> Result<Config, ConfigError> {
-        Config::load(self.config.as_deref())
+    fn setup(&self) -> Result<Setup, ConfigError> {
+        Setup::load(self.config.as_deref())
+    }
+
+    fn load(&self) -> Result<Arc<Config>, ConfigError> {
+        self.setup().map(|setup| setup.config)
     }
 }
 
@@ -104,6 +113,7 @@ pub fn main() -> ExitCode {
         Command::Decode(args) => decode::run(args),
         Command::DeadLetters(args) => dead_letters::run(args),
         Command::Status(args) => status::run(&args),
+        Command::Clock(args) => clock::run(&args),
         Command::Plan(args) => plan::run(args),
         Command::Simulate(args) => simulate::run(args),
         Command::Completions { shell } => completions(shell),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::file::ConfigError;
 use super::units::Size;
-use super::{Config, Format, Layout, PoolConfig, Protocol, SinkKind, Type};
+use super::{Config, Format, PoolConfig, Protocol, Type};
 use crate::reading::MOST_FIELDS;
 
 /// The highest that `limits.nesting` may be set. The parsers recurse.
@@ -23,10 +23,6 @@ pub(super) fn values(config: &Config) -> Checked {
     pool(&root.at("demux"), &config.demux)?;
     for (index, of) in config.types.iter().enumerate() {
         one_type(&root.at("types"), of, &config.types[..index])?;
-    }
-    let (document, branches) = (toml::Value::Table(config.source.parse()?), config.branches());
-    for (index, of) in branches.iter().enumerate() {
-        one_sink(config, &document, of, &branches[..index])?;
     }
     access(&root)?;
     for (name, bridge) in &config.bridges {
@@ -105,9 +101,9 @@ fn tuning(at: &At<'_>) -> Checked {
     let intervals = Duration::from_millis(10)..=Duration::from_secs(3600);
     at.require(intervals.contains(&settings.interval), "interval", "must be from 10ms to 1h")?;
     at.within("threads_per_core", Some(settings.threads_per_core), 1..=PoolConfig::MOST_THREADS)?;
-    let branches = at.config.branches();
+    let sinks: Vec<_> = at.config.types.iter().flat_map(Type::sinks).collect();
     let handlers = at.config.types.iter().map(|of| &of.handlers);
-    let pools = handlers.chain(branches.iter().map(|of| &of.completion)).chain([&at.config.demux]);
+    let pools = handlers.chain(sinks.iter().map(|sink| &sink.completion)).chain([&at.config.demux]);
     let least: usize = pools.map(|pool| pool.least().min(PoolConfig::MOST_THREADS)).sum();
     let enough = settings.max_threads.is_none_or(|budget| budget >= least);
     at.require(
@@ -168,81 +164,41 @@ fn one_type(types: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {
     pool(&at.at("completion"), &of.completion)?;
 
     at.require(of.silent_after != Some(Duration::ZERO), "silent_after", "must be above zero")?;
-    for (index, (own, _)) in of.sinks.0.iter().enumerate() {
-        name(&at.at("sinks"), own, of.sinks.0[..index].iter().map(|(other, _)| other))?;
-    }
-    Ok(())
+    sinks(&at, of)
 }
 
-fn one_sink(config: &Config, document: &toml::Value, of: &Type, earlier: &[Type]) -> Checked {
-    let (sink, kind) = (At { config, path: of.sink_table() }, of.sink.kind);
-    let at = At { config, path: sink.path[..2].into() };
-    let table =
-        |keys: &[&str]| keys.iter().try_fold(document, |table, key| table.get(key))?.as_table();
-    let both = of.sink_name.is_some() && table(&["types", &of.name, "sink"]).is_some();
-    at.require(!both, "sink", "it has `sinks` too; make this the first of them")?;
-    let owner = if of.sink.completion.is_some() { &sink } else { &at };
-    pool(&owner.at("completion"), &of.completion)?;
-    owner.require(
-        !kind.has_one_writer() || of.completion.least() == 1,
-        "completion",
-        format!("a {} sink has one writer; remove the thread count", kind.name()),
-    )?;
-    sink.at("batch").within("max_readings", Some(of.batch.max_readings), 1..=1_000_000)?;
-    sink.require(
-        of.latency_target != Some(Duration::ZERO),
-        "latency_target",
-        "must be above zero",
-    )?;
-    let own: &[_] =
-        if of.sink_name.is_some() { &["batch", "completion", "latency_target"] } else { &[] };
-    let known = [&["kind"], kind.keys(), &["when_full"], own].concat();
-    for key in table(&sink.path).into_iter().flat_map(toml::Table::keys) {
-        let remedy = format!(
-            "a {} sink has no such key (it has: {}); remove it or set `kind`",
-            kind.name(),
-            known.join(", ")
-        );
-        sink.require(known.contains(&key.as_str()), key, remedy)?;
+/// Checks what all kinds of sink have in common.
+fn sinks(at: &At<'_>, owner: &Type) -> Checked {
+    if let Some(table) = &owner.sink {
+        at.require(
+            owner.sinks.0.is_empty(),
+            "sink",
+            "it has `sinks` too; make this the first of them",
+        )?;
+        let keys_of_the_type = [
+            ("batch", table.batch.is_some()),
+            ("completion", table.completion.is_some()),
+            ("latency_target", table.latency_target.is_some()),
+        ];
+        for (key, is_set) in keys_of_the_type {
+            at.at("sink").require(!is_set, key, "with one `sink`, set this on the type")?;
+        }
     }
-    let has_columns = of.sink.layout == Layout::Columns;
-    sink.require(
-        !has_columns || of.sink.table.is_none(),
-        "table",
-        "each measurement names its own table; set `schema` to say where",
-    )?;
-    let of_columns = [
-        ("schema", of.sink.schema.is_some()),
-        ("max_tables", of.sink.max_tables.is_some()),
-        ("max_columns", of.sink.max_columns.is_some()),
-    ];
-    for (key, is_set) in of_columns {
-        sink.require(has_columns || !is_set, key, "goes with layout = \"columns\"")?;
+    for (index, (sink_name, table)) in owner.sinks.0.iter().enumerate() {
+        name(&at.at("sinks"), sink_name, owner.sinks.0[..index].iter().map(|(other, _)| other))?;
+        let sink = at.at("sinks").at(sink_name);
+        if let Some(completion) = &table.completion {
+            pool(&sink.at("completion"), completion)?;
+        }
+        let max_readings = table.batch.map(|batch| batch.max_readings);
+        sink.at("batch").within("max_readings", max_readings, 1..=1_000_000)?;
+        sink.require(
+            table.latency_target != Some(Duration::ZERO),
+            "latency_target",
+            "must be above zero",
+        )?;
     }
-    sink.within("max_tables", of.sink.max_tables, 1..=10_000)?;
-    sink.within("max_columns", of.sink.max_columns, 1..=1500)?;
-    let addressed = of.sink.url.is_some() || !kind.keys().contains(&"url");
-    sink.require(addressed, "url", format!("a {} sink needs a `url`", kind.name()))?;
-    sink.require(of.sink.timeout != Some(Duration::ZERO), "timeout", "must be above zero")?;
-    sink.require(
-        of.sink.retention != Some(Duration::ZERO),
-        "retention",
-        "must be above zero; remove it to keep everything",
-    )?;
-    sink.within("max_files", of.sink.max_files, 1..=1_000_000)?;
-    sink.within("replicas", of.sink.replicas, 1..=5)?;
-    // A file sink's files are named by their type.
-    let file = |of: &Type| {
-        let name = (of.sink.kind == SinkKind::File).then(|| of.name.clone());
-        of.sink.kind.has_one_writer().then(|| (config.sink_path(of), name))
-    };
-    let own =
-        file(of).is_none_or(|own| earlier.iter().all(|other| file(other).as_ref() != Some(&own)));
-    sink.require(
-        own,
-        "path",
-        "another sink writes this file; give each its own, so that neither waits for the other",
-    )
+    Ok(())
 }
 
 fn payload(at: &At<'_>, of: &Type, earlier: &[Type]) -> Checked {

@@ -113,7 +113,7 @@ impl Source {
             file: self.path.clone(),
             line: error.span().map(|span| self.line_at(span.start)),
             key,
-            message: with_nearest(&without_value(error.message().trim())),
+            message: explain(error.message()),
         }
     }
 
@@ -141,6 +141,11 @@ impl Source {
         let before = &self.text.as_bytes()[..offset.min(self.text.len())];
         memchr::memchr_iter(b'\n', before).count() + 1
     }
+}
+
+/// Rewrites one of serde's messages for the person who wrote the file.
+pub fn explain(message: &str) -> String {
+    with_nearest(&without_value(message.trim()))
 }
 
 /// Serde quotes a value of the wrong type, and a misplaced string may be a secret.

@@ -6,6 +6,7 @@ pub mod file;
 mod format;
 mod listen;
 pub mod named;
+mod own_keys;
 pub mod payload;
 mod reload;
 pub mod roster;
@@ -27,12 +28,12 @@ pub use listen::{
     Bridge, Credential, Endpoint, Listen, ListenerConfig, MqttVersion, Protocol, ServerTls,
 };
 pub use secret::Secret;
-pub use sink::{Layout, NatsSource, SinkConfig, SinkKind, TextFormat, WhenFull};
+pub use sink::{NatsSource, SinkConfig, WhenFull};
 pub use types::{
     Batch, Delay, Duplicates, PoolConfig, Type, Types, parse_encoding, parse_time_zone,
 };
 
-use crate::tune::{Bounds, Goal, PoolSpec, Settings};
+use crate::tune::{Goal, Settings};
 use file::{ConfigError, Source};
 use units::Size;
 
@@ -83,7 +84,8 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Reads and checks `path`, or gives the defaults. Secrets and certificates are not opened.
+    /// Reads and checks `path`, or gives the defaults. Secrets and certificates are not opened, and
+    /// the keys of each kind of sink are left for that kind to check.
     pub fn load(path: Option<&Path>) -> Result<Self, ConfigError> {
         path.map_or_else(|| Ok(Self::default()), |path| Self::parse(Source::read(path)?))
     }
@@ -102,52 +104,8 @@ impl Config {
         self.data_dir.join("journal")
     }
 
-    /// The file of a branch's SQLite sink, or the folder of its file sink.
-    pub fn sink_path(&self, of: &Type) -> PathBuf {
-        let heir = || {
-            let roster = roster::Roster::read(&self.journals_dir().join(&of.name));
-            roster.map_or_else(|| of.sinks.0[0].0.clone(), |roster| roster.heir)
-        };
-        let own = of.sink_name.as_ref().filter(|name| **name != heir());
-        of.sink.path.clone().unwrap_or_else(|| match (of.sink.kind, own) {
-            (SinkKind::Sqlite, None) => self.data_dir.join(format!("{}.db", of.name)),
-            (SinkKind::Sqlite, Some(_)) => self.data_dir.join(format!("{}.db", of.label())),
-            (_, None) => self.data_dir.join("files"),
-            (_, Some(name)) => self.data_dir.join("files").join(name),
-        })
-    }
-
     pub fn sensors_path(&self, of: &Type) -> PathBuf {
         self.data_dir.join("sensors").join(format!("{}.sensors", of.name))
-    }
-
-    /// Every sink of every type.
-    pub fn branches(&self) -> Vec<Type> {
-        self.types.iter().flat_map(Type::branches).collect()
-    }
-
-    /// Every pool: each type's handlers, the demultiplexer, and each sink's.
-    pub fn pool_specs(&self) -> Vec<PoolSpec> {
-        let handlers = self.types.iter().map(|of| {
-            let bounds =
-                if of.format.is_ordered() { Bounds::new(1, 1) } else { of.handlers.bounds() };
-            PoolSpec::handler(&of.name, bounds)
-        });
-        let completion = self.branches().into_iter().map(|of| {
-            let bounds = if of.sink.kind.has_one_writer() {
-                Bounds::new(1, PoolConfig::MOST_THREADS).with_sink_limit(1)
-            } else {
-                of.completion.bounds()
-            };
-            let spec = PoolSpec::completion(&of.name, bounds).with_sink(of.sink_name.as_deref());
-            let spec = spec.with_latency_target(of.latency_target);
-            if of.batch.is_off() {
-                return spec;
-            }
-            spec.with_batch_delay(of.batch.fixed_interval())
-                .with_batch_interval(of.batch.usual_interval(), of.batch.longest_interval())
-        });
-        handlers.chain([PoolSpec::demux(self.demux.bounds())]).chain(completion).collect()
     }
 }
 

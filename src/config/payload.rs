@@ -102,9 +102,9 @@ pub enum DecimalMark {
 #[serde(default, deny_unknown_fields)]
 pub struct TimeWindow {
     /// Without it, only a clock that was never set is doubted.
-    #[serde(deserialize_with = "units::optional_duration")]
+    #[serde(deserialize_with = "units::optional_age")]
     pub past: Option<Duration>,
-    #[serde(deserialize_with = "units::duration")]
+    #[serde(deserialize_with = "units::age")]
     pub future: Duration,
     pub otherwise: Otherwise,
 }

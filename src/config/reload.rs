@@ -15,6 +15,26 @@ impl Config {
         Self { types, credentials, tuning, demux, source, ..self.clone() }
     }
 
+    /// The configuration whose credentials apply while the types of `self` give way to those of
+    /// `newer`, if those differ from the credentials of `newer`.
+    ///
+    /// A credential that moves from one type to another may write to both until its topics have
+    /// moved too. Otherwise a rename would turn its devices away for a moment.
+    pub fn during_change_to(&self, newer: &Self) -> Option<Self> {
+        let mut interim = newer.clone();
+        let mut differs = false;
+        for (name, credential) in &mut interim.credentials {
+            let earlier = self.credentials.get(name).and_then(|earlier| earlier.types.as_ref());
+            if let (Some(earlier), Some(allowed)) = (earlier, &mut credential.types)
+                && allowed.iter().any(|type_name| !earlier.contains(type_name))
+            {
+                allowed.extend(earlier.iter().cloned());
+                differs = true;
+            }
+        }
+        differs.then_some(interim)
+    }
+
     /// The keys that differ in `newer` and that a reload cannot apply.
     pub fn needs_restart(&self, newer: &Self) -> Vec<String> {
         let is_fixed = |keys: &[&str]| match keys {

@@ -1,89 +1,17 @@
-//! A type's `sink` and `source` tables.
+//! A type's `sink`, `sinks` and `source` tables.
+//!
+//! Only the keys that every sink has are read here. The others belong to the sink's kind, which
+//! reads them with [`Config::own_keys`](super::Config::own_keys).
 
-use std::collections::BTreeMap;
+use std::fmt;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::units::{self, Size};
-use super::{Batch, PoolConfig, Secret};
+use super::{Batch, PoolConfig, Secret, Type, units};
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum SinkKind {
-    #[default]
-    Sqlite,
-    Postgres,
-    Http,
-    File,
-    Nats,
-    Discard,
-}
-
-impl SinkKind {
-    pub fn name(self) -> &'static str {
-        ["sqlite", "postgres", "http", "file", "nats", "discard"][self as usize]
-    }
-
-    pub fn has_one_writer(self) -> bool {
-        matches!(self, Self::Sqlite | Self::File)
-    }
-
-    pub(super) fn keys(self) -> &'static [&'static str] {
-        match self {
-            Self::Sqlite => &["path", "retention", "layout", "max_tables", "max_columns"],
-            Self::Postgres => &[
-                "url",
-                "table",
-                "layout",
-                "schema",
-                "max_tables",
-                "max_columns",
-                "timeout",
-                "ca_file",
-            ],
-            Self::Http => &[
-                "url",
-                "format",
-                "headers",
-                "gzip",
-                "multiline_strings",
-                "accept_html",
-                "timeout",
-                "ca_file",
-            ],
-            Self::File => &["path", "format", "max_size", "max_files"],
-            Self::Nats => &[
-                "url",
-                "stream",
-                "subject",
-                "replicas",
-                "allow_discard",
-                "credentials_file",
-                "timeout",
-                "ca_file",
-            ],
-            Self::Discard => &[],
-        }
-    }
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum TextFormat {
-    Line,
-    #[serde(alias = "jsonl")]
-    Json,
-}
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Layout {
-    #[default]
-    Json,
-    Columns,
-}
+const DEFAULT_KIND: &str = "sqlite";
 
 /// What gives way when a sink's backlog fills the journal.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Deserialize)]
@@ -94,55 +22,83 @@ pub enum WhenFull {
     Skip,
 }
 
-/// The keys of all kinds in one table, so that errors keep their line. `SinkKind::keys` says
-/// which belong to each.
+/// A sink's table as the file has it.
 #[derive(Debug, Clone, Default, Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct SinkConfig {
-    pub kind: SinkKind,
-    /// A secret, since it may hold a password.
-    pub url: Option<Secret>,
-    pub path: Option<PathBuf>,
-    pub format: Option<TextFormat>,
-    #[serde(deserialize_with = "units::optional_duration")]
-    pub retention: Option<Duration>,
-    pub table: Option<String>,
-    pub layout: Layout,
-    pub schema: Option<String>,
-    pub max_tables: Option<usize>,
-    pub max_columns: Option<usize>,
-    pub headers: BTreeMap<String, Secret>,
-    pub gzip: bool,
-    pub multiline_strings: bool,
-    pub accept_html: bool,
-    pub max_size: Option<Size>,
-    pub max_files: Option<usize>,
-    pub stream: Option<String>,
-    pub subject: Option<String>,
-    pub replicas: Option<usize>,
-    pub allow_discard: bool,
-    pub credentials_file: Option<PathBuf>,
-    #[serde(deserialize_with = "units::optional_duration")]
-    pub timeout: Option<Duration>,
-    pub ca_file: Option<PathBuf>,
-    pub when_full: WhenFull,
-    /// These replace the type's, for one of its `sinks`.
+#[serde(default)]
+pub(super) struct SinkTable {
+    kind: Option<String>,
+    when_full: WhenFull,
+    /// This and the next two replace the type's, for one of its `sinks`.
     pub batch: Option<Batch>,
     pub completion: Option<PoolConfig>,
     #[serde(deserialize_with = "units::optional_duration")]
     pub latency_target: Option<Duration>,
+    #[serde(flatten)]
+    own_keys: OwnKeys,
+}
+
+/// The keys that only the sink's kind can read.
+#[derive(Clone, Default, Deserialize)]
+#[serde(transparent)]
+pub(super) struct OwnKeys(pub toml::Table);
+
+// The values may be secrets.
+impl fmt::Debug for OwnKeys {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_list().entries(self.0.keys()).finish()
+    }
+}
+
+/// One sink of one type, with what it inherits from the type filled in.
+#[derive(Debug, Clone)]
+pub struct SinkConfig {
+    pub type_name: String,
+    /// A type's only `sink` has no name.
+    pub name: Option<String>,
+    pub kind: String,
+    pub when_full: WhenFull,
+    pub batch: Batch,
+    pub completion: PoolConfig,
+    pub latency_target: Option<Duration>,
+    pub(super) own_keys: OwnKeys,
 }
 
 impl SinkConfig {
-    pub fn timeout(&self) -> Duration {
-        self.timeout.unwrap_or(Duration::from_secs(30))
+    pub(super) fn new(owner: &Type, name: Option<&str>, table: &SinkTable) -> Self {
+        Self {
+            type_name: owner.name.clone(),
+            name: name.map(String::from),
+            kind: table.kind.as_deref().unwrap_or(DEFAULT_KIND).into(),
+            when_full: table.when_full,
+            batch: table.batch.unwrap_or(owner.batch),
+            completion: table.completion.as_ref().unwrap_or(&owner.completion).clone(),
+            latency_target: table.latency_target.or(owner.latency_target),
+            own_keys: table.own_keys.clone(),
+        }
     }
 
-    pub fn url(&self) -> Result<String, String> {
-        self.url
-            .as_ref()
-            .ok_or_else(|| format!("a {} sink needs a `url`", self.kind.name()))?
-            .read()
+    /// `TYPE`, or `TYPE.SINK` for a named sink.
+    pub fn label(&self) -> String {
+        match &self.name {
+            Some(name) => format!("{}.{name}", self.type_name),
+            None => self.type_name.clone(),
+        }
+    }
+
+    /// The keys that lead to its table in the file.
+    pub fn table(&self) -> Vec<&str> {
+        match &self.name {
+            Some(name) => vec!["types", &self.type_name, "sinks", name],
+            None => vec!["types", &self.type_name, "sink"],
+        }
+    }
+
+    /// The keys that its table may have whatever its kind.
+    pub(super) fn common_keys(&self) -> &'static [&'static str] {
+        match self.name {
+            Some(_) => &["kind", "when_full", "batch", "completion", "latency_target"],
+            None => &["kind", "when_full"],
+        }
     }
 }
 

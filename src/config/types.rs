@@ -11,6 +11,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::named::Named;
 use super::payload::{DecimalMark, FieldTypes, Pattern, Pivot, RecordPath, TimeWindow};
+use super::sink::SinkTable;
 use super::topic::Filter;
 use super::units::{self, Parsed};
 use super::{Format, NatsSource, SinkConfig};
@@ -120,54 +121,20 @@ pub struct Type {
     pub batch: Batch,
     pub handlers: PoolConfig,
     pub completion: PoolConfig,
-    pub sink: SinkConfig,
-    pub sinks: Named<SinkConfig>,
-    /// Set in one of its [`Self::branches`].
-    #[serde(skip)]
-    pub sink_name: Option<String>,
-    #[serde(deserialize_with = "units::optional_duration")]
+    pub(super) sink: Option<SinkTable>,
+    pub(super) sinks: Named<SinkTable>,
+    #[serde(deserialize_with = "units::optional_age")]
     pub silent_after: Option<Duration>,
     pub source: Option<NatsSource>,
 }
 
 impl Type {
-    /// The type as each of its sinks sees it: with that as its one `sink`.
-    pub fn branches(&self) -> Vec<Self> {
-        let branch = |(name, sink): &(String, SinkConfig)| Self {
-            sink_name: Some(name.clone()),
-            batch: sink.batch.unwrap_or(self.batch),
-            completion: sink.completion.as_ref().unwrap_or(&self.completion).clone(),
-            latency_target: sink.latency_target.or(self.latency_target),
-            sink: sink.clone(),
-            ..self.clone()
-        };
+    /// Its sinks, in file order. It has at least one.
+    pub fn sinks(&self) -> Vec<SinkConfig> {
         if self.sinks.0.is_empty() {
-            vec![self.clone()]
-        } else {
-            self.sinks.0.iter().map(branch).collect()
+            return vec![SinkConfig::new(self, None, &self.sink.clone().unwrap_or_default())];
         }
-    }
-
-    /// `TYPE`, or `TYPE.SINK` for a named sink.
-    pub fn label(&self) -> String {
-        self.sink_name
-            .as_ref()
-            .map_or_else(|| self.name.clone(), |sink| format!("{}.{sink}", self.name))
-    }
-
-    /// The keys that lead to its sink's table.
-    pub fn sink_table(&self) -> Vec<&str> {
-        match &self.sink_name {
-            Some(sink) => vec!["types", &self.name, "sinks", sink],
-            None => vec!["types", &self.name, "sink"],
-        }
-    }
-
-    /// A reading older than this would be deleted by every sink.
-    pub fn retention(&self) -> Option<Duration> {
-        self.branches()
-            .iter()
-            .try_fold(Duration::ZERO, |most, of| Some(most.max(of.sink.retention?)))
+        self.sinks.0.iter().map(|(name, table)| SinkConfig::new(self, Some(name), table)).collect()
     }
 
     pub fn takes_everything(&self) -> bool {

@@ -10,16 +10,16 @@ use crate::config::Config;
 use crate::edge::Edge;
 use crate::edge::access::Keyring;
 use crate::metrics::tuning::TuningCollector;
-use crate::pipeline::{Changes, Pipeline};
+use crate::pipeline::{Changes, Pipeline, Setup};
 use crate::pool::Agent;
 
 pub(super) fn start_agent(
-    config: &Config,
+    setup: &Setup,
     pipeline: &Pipeline,
     edge: &Edge,
 ) -> std::io::Result<Agent> {
-    edge.enrol(pipeline.enrol(Agent::builder(config.tuning.settings()), config.pool_specs()))
-        .spawn()
+    let agent = Agent::builder(setup.config.tuning.settings());
+    edge.enrol(pipeline.enrol(agent, setup.pool_specs())).spawn()
 }
 
 /// `first` is the configuration that the daemon started with.
@@ -69,27 +69,51 @@ fn try_reload(
 ) -> anyhow::Result<Changes> {
     let Running { listeners, pipeline, edge, in_force, .. } = running;
     let newer = Config::load(path)?;
+    let needs_restart = first.needs_restart(&newer);
     let keyring = Keyring::load(&newer)?;
+    let old = running.config();
+    let interim_keyring = old.during_change_to(&newer).as_ref().map(Keyring::load).transpose()?;
     let certificates =
         listeners.iter().map(|listener| listener.load_tls()).collect::<anyhow::Result<Vec<_>>>()?;
-    let (needs_restart, old) = (first.needs_restart(&newer), running.config());
-    let config = Arc::new(first.reloaded(newer));
-    let changes = pipeline.reload(&old, &config, || edge.reroute(Arc::clone(&config)))?;
-    edge.authorize(keyring);
+    let setup = Setup::resolve(first.reloaded(newer))?;
+    let prepared = pipeline.prepare(&old, &setup)?;
+
+    // Access comes first, since a type may take seconds to stop and a revocation must not wait.
+    let mut last_keyring = None;
+    match interim_keyring {
+        Some(interim) => {
+            edge.authorize(interim);
+            last_keyring = Some(keyring);
+        }
+        None => edge.authorize(keyring),
+    }
     listeners.iter().zip(certificates).for_each(|(listener, tls)| listener.set_tls(tls));
-    let orphans = super::data_dir::orphans(&config).unwrap_or_default();
+    let config = &setup.config;
+    let mut changes = pipeline.commit(prepared, || edge.reroute(Arc::clone(config)));
+    if let Some(keyring) = last_keyring {
+        edge.authorize(keyring);
+    }
+
+    let orphans = super::data_dir::orphans(config);
     let in_force = &mut *in_force.lock();
-    (in_force.config, in_force.orphans, in_force.needs_restart) =
-        (Arc::clone(&config), orphans, needs_restart);
+    in_force.config = Arc::clone(config);
+    in_force.orphans = orphans;
+    in_force.needs_restart = needs_restart;
     if changes.types.is_empty() {
-        in_force.agent.reconfigure(config.tuning.settings(), config.pool_specs());
+        in_force.agent.reconfigure(config.tuning.settings(), setup.pool_specs());
+    } else if let Err(error) = replace_agent(&mut in_force.agent, &setup, running) {
+        changes.failures.push(anyhow::Error::new(error).context("cannot start the tuner"));
     } else {
-        // The pools are others now. The old agent goes first, since it takes its alarms with it.
-        in_force.agent = Agent::builder(config.tuning.settings()).spawn()?;
-        in_force.agent = start_agent(&config, pipeline, edge)?;
         collector.follow(&in_force.agent);
     }
     Ok(changes)
+}
+
+/// The old agent goes before the new one starts, since it takes the pools' alarms with it.
+fn replace_agent(agent: &mut Agent, setup: &Setup, running: &Running) -> std::io::Result<()> {
+    *agent = Agent::builder(setup.config.tuning.settings()).spawn()?;
+    *agent = start_agent(setup, &running.pipeline, &running.edge)?;
+    Ok(())
 }
 
 pub(super) fn shutdown(running: &Running, deadline: Instant) {

@@ -9,12 +9,19 @@ use anyhow::{Context, bail};
 use crate::admin::status::Orphan;
 use crate::config::Config;
 use crate::store::journal::storage::{Folder, create_durably};
+use crate::store::privacy;
 
 const LOCK: &str = "lock";
 
 /// The system releases the lock when the process ends, however it ends.
 pub(super) fn lock(folder: &Path) -> anyhow::Result<File> {
     let context = || format!("cannot write to the data folder {} (data_dir)", folder.display());
+    if privacy::guard_data_folder(folder) {
+        tracing::warn!(
+            folder = %folder.display(),
+            "every user of this host can read the data folder; to close it, run chmod -R o-rwx on it"
+        );
+    }
     create_durably(folder).with_context(context)?;
     let file = File::create(folder.join(LOCK)).with_context(context)?;
     // `is_in_use` holds the lock for an instant, and a killed daemon for a little longer.
@@ -38,14 +45,14 @@ pub fn is_in_use(folder: &Path) -> bool {
 }
 
 /// The backlogs of types that have left the configuration. They are kept as they are.
-pub(super) fn orphans(config: &Config) -> anyhow::Result<Vec<Orphan>> {
+pub(super) fn orphans(config: &Config) -> Vec<Orphan> {
     let mut orphans = Vec::new();
     for entry in std::fs::read_dir(config.journals_dir()).into_iter().flatten().flatten() {
         let (name, folder) = (entry.file_name().to_string_lossy().into_owned(), entry.path());
         if config.types.position(&name).is_some() || !folder.is_dir() {
             continue;
         }
-        match crate::store::journal::recover(&name, Box::new(Folder::new(&folder)?))
+        match crate::store::journal::recover(&name, Box::new(Folder::at(folder)))
             .map(|recovered| recovered.readings)
         {
             Ok(0) => {}
@@ -64,5 +71,5 @@ pub(super) fn orphans(config: &Config) -> anyhow::Result<Vec<Orphan>> {
             ),
         }
     }
-    Ok(orphans)
+    orphans
 }

@@ -14,30 +14,32 @@ use crossbeam_channel::{Receiver, RecvTimeoutError};
 use sd_notify::NotifyState;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
-pub use check::{check_files, try_peers};
+pub use check::{check_files, check_local_files, try_peers};
 pub use data_dir::is_in_use;
 
 use crate::admin::{self, Admin, InForce, Running};
-use crate::config::{Config, Protocol};
+use crate::config::Protocol;
 use crate::edge::access::Keyring;
 use crate::edge::{Edge, Inputs, Keys, Listener};
 use crate::metrics::Metrics;
 use crate::metrics::log::Log;
 use crate::metrics::tuning::TuningCollector;
-use crate::pipeline::{Parts, Pipeline};
+use crate::pipeline::{Parts, Pipeline, Setup};
+use crate::store::clock::Clock;
 use crate::store::dead_letters::DeadLetters;
 
 const TICK: Duration = Duration::from_secs(1);
 
 /// Serves until SIGTERM or SIGINT.
 pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
-    let config = Arc::new(Config::load(path)?);
-    check_files(&config)?;
+    let setup = Setup::load(path)?;
+    let config = Arc::clone(&setup.config);
+    check_files(&setup)?;
     let signals = signals()?;
     let mut log = Log::start(&config.log)?;
     let _lock = data_dir::lock(&config.data_dir)?;
     let (metrics, keys) = (Arc::new(Metrics::new()?), Keys::new(Keyring::load(&config)?));
-    let most_connections = most_connections(&config);
+    let most_connections = most_connections(&setup);
 
     let bound = config
         .listen
@@ -51,14 +53,16 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
     Admin { keys: Arc::clone(&keys), limits: config.limits.clone(), running: Arc::clone(&shown) }
         .start(admin)?;
 
-    let orphans = data_dir::orphans(&config)?;
+    let parts = setup.types.iter().map(|sensor_type| Parts::prepare(&config, sensor_type));
+    let parts = parts.collect::<anyhow::Result<_>>()?;
+    let orphans = data_dir::orphans(&config);
     let letters = DeadLetters::new(&config);
-    // A newer format must stop the start, not the first bad payload.
-    letters.totals()?;
+    letters.recover()?;
+    let clock = Arc::new(Clock::open(&config.data_dir));
+    clock.tend();
     let pipeline =
-        Arc::new(Pipeline::start(&config, Arc::clone(&metrics), letters.into(), |of| {
-            Parts::open(&config, of)
-        })?);
+        Pipeline::start(&setup, parts, Arc::clone(&metrics), letters.into(), Arc::clone(&clock))?;
+    let pipeline = Arc::new(pipeline);
     let inputs = Inputs {
         config: Arc::clone(&config),
         pipeline: Arc::clone(&pipeline),
@@ -67,7 +71,7 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
         most_connections,
     };
     let edge = Edge::start(inputs, &metrics)?;
-    let agent = control::start_agent(&config, &pipeline, &edge)?;
+    let agent = control::start_agent(&setup, &pipeline, &edge)?;
     let collector = TuningCollector::new(&agent);
     metrics.registry.register(Box::new(collector.clone()))?;
     let running = shown.get_or_init(|| Running {
@@ -92,6 +96,7 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
     notify(&[NotifyState::Ready]);
     loop {
         running.record_history();
+        clock.tend();
         log.report_suppressed();
         match signals.recv_timeout(TICK) {
             Err(RecvTimeoutError::Timeout) => {}
@@ -134,9 +139,10 @@ fn signals() -> std::io::Result<Receiver<i32>> {
 }
 
 /// Raises the limit on open files, and keeps some from senders for the journals and the sinks.
-fn most_connections(config: &Config) -> usize {
+fn most_connections(setup: &Setup) -> usize {
+    let config = &setup.config;
     let files = crate::net::raise_file_limit() as usize;
-    let kept = (512 + admin::MOST_CONNECTIONS + 8 * config.branches().len()).min(files / 4 * 3);
+    let kept = (512 + admin::MOST_CONNECTIONS + 8 * setup.sinks().count()).min(files / 4 * 3);
     if files - kept < config.limits.connections {
         tracing::warn!(
             files,

@@ -45,6 +45,8 @@ pub struct Payload<'a> {
     pub bytes: &'a [u8],
     /// The time of a reading that has none of its own.
     pub arrival: Nanos,
+    /// The clock that gave `arrival` has jumped ahead, so no reading is too old by it.
+    pub is_clock_ahead: bool,
     /// Added to each reading that lacks the key.
     pub tags: &'a [(&'a str, &'a str)],
     pub framing: Framing,

@@ -38,9 +38,9 @@ impl Options {
         Self { format, measurement: measurement.into(), ..Self::default() }
     }
 
-    /// All but the script, which has to be read from its file.
+    /// All but the script, which has to be read from its file, and the sinks' retention.
     pub fn of(of: &Type, limits: &config::Limits) -> Self {
-        let (retention, of) = (of.retention(), of.clone());
+        let of = of.clone();
         Self {
             format: of.format,
             script: None,
@@ -58,7 +58,7 @@ impl Options {
             drop_keys: of.drop_keys,
             decimal_mark: of.decimal_mark,
             encoding: of.encoding,
-            retention,
+            retention: None,
             limits: limits.into(),
         }
     }

@@ -257,7 +257,7 @@ impl<'a> Output<'a> {
             self.options.time_window.unwrap_or_default(),
             Stated::from(self.payload.arrival).saturating_sub(time),
         );
-        let is_early = match window.past {
+        let is_early = match window.past.filter(|_| !self.payload.is_clock_ahead) {
             Some(past) => age > past.as_nanos() as Stated,
             None => self.options.times.unit.is_none() && time.unsigned_abs() < UNSET_CLOCK,
         };
@@ -349,6 +349,7 @@ impl<'a> Output<'a> {
     #[inline]
     fn check_age(&self, time: Nanos) -> Result<(), String> {
         match self.options.retention {
+            Some(_) if self.payload.is_clock_ahead => Ok(()),
             Some(kept) if time < self.payload.arrival.saturating_sub(kept.as_nanos() as i64) => {
                 Err(too_old(time))
             }

@@ -129,11 +129,13 @@ struct Accepted(Arc<Listener>, std::net::TcpStream, SocketAddr, Place);
 impl Edge {
     pub fn start(inputs: Inputs, metrics: &Metrics) -> anyhow::Result<Self> {
         let Inputs { config, pipeline, keys, listeners, most_connections } = inputs;
+        let clock = Arc::clone(pipeline.clock());
+        let hub = mqtt::Hub::start(&config, &keys.current(), metrics.for_broker(), clock)?;
         let shared = Arc::new(Shared {
             routes: Routes::new(Arc::clone(&config), &pipeline, None).into(),
             rerouted: AtomicU64::new(0),
             pipeline,
-            hub: mqtt::Hub::start(&config, &keys.current(), metrics.for_broker())?,
+            hub,
             keys,
             budget: Budget::new(config.limits.bytes_in_flight.bytes(), config.types.len()),
 

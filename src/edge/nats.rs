@@ -18,7 +18,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::intake::{Intake, Patience, Ticket, Verdict};
-use crate::config::{SinkKind, Type, WhenFull};
+use crate::config::{Type, WhenFull};
 use crate::net::backoff::Backoff;
 use crate::net::nats::{self, Stream};
 use crate::pipeline::Branch;
@@ -46,13 +46,6 @@ impl NatsSource {
         let names = [source.stream.as_deref(), source.subject.as_deref()];
         let files = [source.credentials_file.as_deref(), source.ca_file.as_deref()];
         let stream = Stream::new(&of.name, &source.url.read()?, names, files)?;
-        for branch in of.branches().iter().filter(|branch| branch.sink.kind == SinkKind::Nats) {
-            if Stream::of_sink(&of.name, &branch.sink)?.is_same_subject(&stream) {
-                return Err(
-                    "the sink publishes to the same subject; give one another `subject`".into()
-                );
-            }
-        }
         let consumer = source.consumer.clone().unwrap_or_else(|| format!("tandemd-{}", of.name));
         nats::check_name("consumer", &consumer)?;
         let ack_wait = source.ack_wait.unwrap_or(Duration::from_secs(30));
@@ -60,6 +53,10 @@ impl NatsSource {
             return Err("`ack_wait` must be at least 1s".into());
         }
         Ok(Some(Self { stream, consumer, ack_wait }))
+    }
+
+    pub fn stream(&self) -> &Stream {
+        &self.stream
     }
 
     pub(super) async fn run(&self, intake: &Rc<Intake>, type_index: usize, up: &IntGauge) {
@@ -159,7 +156,7 @@ impl NatsSource {
             );
             let stages = path.stages();
             // A sink that may skip holds nothing back, unless all may.
-            let skips = |branch: &Branch| branch.config().sink.when_full == WhenFull::Skip;
+            let skips = |branch: &Branch| branch.config().when_full == WhenFull::Skip;
             let firm = || {
                 stages
                     .branches

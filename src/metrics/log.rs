@@ -21,8 +21,8 @@ use crate::config::{self, LogFormat, LogLevel};
 /// Each statement may log this many lines at once, and then one in each `REFILL`.
 const BURST: f64 = 20.0;
 const REFILL: Duration = Duration::from_secs(10);
-/// The tuner's decisions are few by design, and each must be on record.
-const UNLIMITED: &str = "tandemd::pool";
+/// The tuner's decisions and the operator's reloads are few by design, and each must be on record.
+const UNLIMITED: [&str; 2] = ["tandemd::pool", "tandemd::daemon::control"];
 const REPORT_EVERY: Duration = Duration::from_secs(10);
 
 pub(super) static SUPPRESSED: LazyLock<IntCounter> = LazyLock::new(|| {
@@ -141,7 +141,7 @@ impl Bucket {
 impl<S: Subscriber> Layer<S> for Throttle {
     fn event_enabled(&self, event: &Event<'_>, _: Context<'_, S>) -> bool {
         let (statement, now) = (event.metadata(), Instant::now());
-        let allowed = statement.target().starts_with(UNLIMITED)
+        let allowed = UNLIMITED.iter().any(|module| statement.target().starts_with(module))
             || self
                 .0
                 .lock()

@@ -3,7 +3,7 @@
 pub mod log;
 pub mod tuning;
 
-use prometheus::core::Collector;
+use prometheus::core::{Collector, MetricVec, MetricVecBuilder};
 use prometheus::{
     Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge, IntGaugeVec, Opts,
     Registry,
@@ -28,16 +28,18 @@ pub struct Metrics {
     pub ready: IntGauge,
     pub reloaded: IntGauge,
     pub orphaned: IntGauge,
+    pub clock_lead: IntGauge,
     readings: IntCounterVec,
     messages: IntCounterVec,
     notes: IntCounterVec,
     sink_errors: IntCounterVec,
+    deleted: IntCounterVec,
     journal_errors: IntCounterVec,
     damaged_bytes: IntCounterVec,
     missing_segments: IntCounterVec,
     /// These are set afresh at each scrape.
     pub journal_gauges: [IntGaugeVec; 3],
-    pub sink_gauges: [IntGaugeVec; 3],
+    pub sink_gauges: [IntGaugeVec; 4],
     pub sensors: IntGaugeVec,
     untracked: IntCounterVec,
     sync_seconds: HistogramVec,
@@ -111,6 +113,15 @@ impl Metrics {
                 "orphaned_readings",
                 "Readings that wait for types or sinks that are no longer configured.",
             )?,
+            clock_lead: gauge(
+                "clock_ahead_seconds",
+                "How far the clock has jumped ahead, while that holds retention. Otherwise 0.",
+            )?,
+            deleted: counters(
+                "deleted_readings_total",
+                "Stored readings that a sink's `retention` or `max_files` deleted.",
+                &["type", "sink"],
+            )?,
             readings: counters(
                 "readings_total",
                 "Readings by outcome. A line or object that cannot be decoded is only dead_lettered.",
@@ -163,6 +174,11 @@ impl Metrics {
                 )?,
                 gauges("backlog_age_seconds", "Age of the oldest of those.", &["type", "sink"])?,
                 gauges("sink_up", "0 while writes to the sink fail.", &["type", "sink"])?,
+                gauges(
+                    "sink_warnings",
+                    "Things about the sink that need attention. The status names them.",
+                    &["type", "sink"],
+                )?,
             ],
             sensors: gauges(
                 "sensors",
@@ -277,10 +293,47 @@ impl Metrics {
             delivered: with(&self.readings, "delivered"),
             dead_lettered: with(&self.readings, "dead_lettered"),
             skipped: with(&self.readings, "skipped"),
+            deleted: self.deleted.with_label_values(&[name, sink]),
             retries: with(&self.sink_errors, "retry"),
             refusals: with(&self.sink_errors, "never"),
             delivery_seconds: self.delivery_seconds.with_label_values(&[name, sink]),
         }
+    }
+
+    /// Drops the series of a type that has been removed, and those of its sinks.
+    pub fn forget_type(&self, name: &str) {
+        let counters = [
+            &self.readings,
+            &self.messages,
+            &self.notes,
+            &self.sink_errors,
+            &self.deleted,
+            &self.journal_errors,
+            &self.damaged_bytes,
+            &self.missing_segments,
+            &self.untracked,
+        ];
+        counters.into_iter().for_each(|family| remove_type(family, name));
+        remove_type(&self.sync_seconds, name);
+        remove_type(&self.delivery_seconds, name);
+    }
+
+    /// Drops the series of a sink that has been removed from a type that stays.
+    pub fn forget_sink(&self, name: &str, sink: Option<&str>) {
+        // An unnamed sink shares its count of dead letters with its type.
+        let outcomes: &[_] = match sink {
+            Some(_) => &["delivered", "skipped", "dead_lettered"],
+            None => &["delivered", "skipped"],
+        };
+        let sink = sink.unwrap_or_default();
+        for outcome in outcomes {
+            let _ = self.readings.remove_label_values(&[name, sink, outcome]);
+        }
+        for kind in ["retry", "never"] {
+            let _ = self.sink_errors.remove_label_values(&[name, sink, kind]);
+        }
+        let _ = self.deleted.remove_label_values(&[name, sink]);
+        let _ = self.delivery_seconds.remove_label_values(&[name, sink]);
     }
 
     pub fn for_listener(&self, protocol: Protocol) -> ListenerMetrics {
@@ -300,6 +353,17 @@ impl Metrics {
 
     pub fn source_up(&self, kind: &str, name: &str) -> IntGauge {
         self.sources.with_label_values(&[kind, name])
+    }
+}
+
+/// Drops each series of `family` whose label `type` is `name`.
+fn remove_type<Builder: MetricVecBuilder>(family: &MetricVec<Builder>, name: &str) {
+    for series in family.collect().iter().flat_map(|collected| collected.get_metric()) {
+        let pairs = series.get_label().iter().map(|label| (label.name(), label.value()));
+        let labels: std::collections::HashMap<_, _> = pairs.collect();
+        if labels.get("type") == Some(&name) {
+            let _ = family.remove(&labels);
+        }
     }
 }
 
@@ -337,6 +401,7 @@ pub struct SinkMetrics {
     pub delivered: IntCounter,
     pub dead_lettered: IntCounter,
     pub skipped: IntCounter,
+    pub deleted: IntCounter,
     pub retries: IntCounter,
     pub refusals: IntCounter,
     pub delivery_seconds: Histogram,

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use super::batch::Batch;
 use super::dispatcher::Dispatcher;
-use super::isolation::{self, Answer, Blamed, Stopping, Trials};
+use super::isolation::{self, Answer, Blamed, Outcome, Stopping, Trials};
 use super::{Message, SinkState};
 use crate::net::backoff::Backoff;
 use crate::pool::JobContext;
@@ -32,21 +32,28 @@ impl Completion {
         let backoff = Backoff::up_to(LONGEST_WAIT);
         let mut delivery = Delivery { thread: self, batch, context, backoff };
         // An unfinished batch would hold the checkpoint back for good, so a panic is retried.
-        let delivered = loop {
-            match catch_unwind(AssertUnwindSafe(|| delivery.run())) {
-                Ok(delivered) => break delivered,
-                Err(_) => {
-                    let cause = "delivery panicked; this is a bug in tandemd";
-                    if delivery.fail(cause.into(), None).is_err() {
-                        break Err(Stopping);
-                    }
+        loop {
+            let cause = match catch_unwind(AssertUnwindSafe(|| delivery.run())) {
+                Ok(Ok(Progress::Delivered)) => return self.dispatcher.finished(batch),
+                Ok(Ok(Progress::Postponed(_))) if delivery.thread.dispatcher.postpone(batch) => {
+                    return;
                 }
+                Ok(Ok(Progress::Postponed(cause))) => cause,
+                Ok(Err(Stopping)) => return,
+                Err(_) => "delivery panicked; this is a bug in tandemd".into(),
+            };
+            if delivery.fail(cause, None).is_err() {
+                return;
             }
-        };
-        if delivered.is_ok() {
-            self.dispatcher.finished(batch);
         }
     }
+}
+
+enum Progress {
+    /// Every reading is in the sink or the dead letters.
+    Delivered,
+    /// Some must wait, for this reason.
+    Postponed(String),
 }
 
 struct Delivery<'a> {
@@ -57,10 +64,13 @@ struct Delivery<'a> {
 }
 
 impl Delivery<'_> {
-    fn run(&mut self) -> Result<(), Stopping> {
+    fn run(&mut self) -> Result<Progress, Stopping> {
         let (state, batch) = (Arc::clone(&self.thread.state), self.batch);
         let runs = batch.records.iter().map(Run::of).collect();
-        let blamed = isolation::deliver(runs, batch.end, &state.controls, self)?;
+        let blamed = match isolation::deliver(runs, batch.end, &state.controls, self)? {
+            Outcome::Delivered(blamed) => blamed,
+            Outcome::Postponed(cause) => return Ok(Progress::Postponed(cause)),
+        };
         let letters: Vec<_> = blamed.into_iter().map(|one| self.letter(one)).collect();
         while state.letters.keep(letters.iter().collect()).is_err() {
             self.pause(None)?;
@@ -69,14 +79,14 @@ impl Delivery<'_> {
         metrics.dead_lettered.inc_by(letters.len() as u64);
         metrics.delivered.inc_by(u64::from(batch.readings).saturating_sub(letters.len() as u64));
         metrics.delivery_seconds.observe(batch.acknowledged.elapsed().as_secs_f64());
-        Ok(())
+        Ok(Progress::Delivered)
     }
 
     fn letter(&self, (run, cause): Blamed<'_>) -> Letter {
-        let name = &self.thread.state.config.name;
+        let name = &self.thread.state.config().type_name;
         tracing::warn!(
             r#type = name,
-            sink = self.thread.state.config.sink_name,
+            sink = self.thread.state.config().name,
             cause,
             "the sink refused a reading, which is now a dead letter"
         );
@@ -87,7 +97,7 @@ impl Delivery<'_> {
         };
         Message {
             envelope,
-            address: &self.thread.state.config.label(),
+            address: &self.thread.state.config().label(),
             payload: run.bytes,
             sender: None,
         }
@@ -96,6 +106,7 @@ impl Delivery<'_> {
 
     fn attempt(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
         let Completion { state, sink, writer: kept, .. } = &mut *self.thread;
+        let attempt = state.attempts.begin();
         let mut writer = match kept.take() {
             Some(writer) => writer,
             None => {
@@ -106,17 +117,22 @@ impl Delivery<'_> {
                 writer
             }
         };
-        state.config.completion.inject_delay.inspect(|delay| delay.sleep());
+        state.config().completion.inject_delay.inspect(|delay| delay.sleep());
         let written = catch_unwind(AssertUnwindSafe(|| writer.write(runs)));
         let written = written
             .map_err(|_| SinkError::refused("the sink panicked; this is a bug in tandemd"))?;
         if !matches!(written, Err(SinkError::Retry { .. })) {
             *kept = Some(writer);
+            attempt.answered();
         }
         written
     }
 
     fn fail(&mut self, cause: String, after: Option<Duration>) -> Result<(), Stopping> {
+        // A write that was interrupted says nothing of the sink.
+        if self.thread.state.is_stopping() {
+            return Err(Stopping);
+        }
         self.thread.state.sink_failed(cause);
         self.pause(after)
     }
@@ -140,6 +156,10 @@ impl Trials for Delivery<'_> {
                     self.thread.state.sink_answered();
                     self.backoff = Backoff::up_to(LONGEST_WAIT);
                     return Ok(Answer::Accepted);
+                }
+                Err(SinkError::Postponed { cause }) => {
+                    self.thread.state.sink_answered();
+                    return Ok(Answer::Postponed(cause));
                 }
                 Err(SinkError::Refused { cause }) => Answer::Refused(cause),
                 Err(SinkError::Never { cause }) => Answer::Never(cause),

@@ -1,10 +1,12 @@
 //! What a type's decoders need from the disk: its script, and Sparkplug's births.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::Context;
 use parking_lot::Mutex;
 
+use super::TypeSetup;
 use crate::config::file::ConfigError;
 use crate::config::{Config, Format, Type};
 use crate::decode::{Births, Decoder, Options, Script};
@@ -20,7 +22,8 @@ pub struct Decoding {
 
 impl Decoding {
     /// A type's options, with its script read and tried.
-    pub fn options(config: &Config, of: &Type) -> Result<Options, ConfigError> {
+    pub fn options(config: &Config, setup: &TypeSetup) -> Result<Options, ConfigError> {
+        let of = &setup.config;
         let (most_bytes, longest) =
             (config.limits.script_memory.bytes(), config.limits.script_time);
         let load = || {
@@ -33,11 +36,16 @@ impl Decoding {
             script.as_ref().map_or(Ok(()), Script::check).map(|()| script)
         };
         let script = load().map_err(|cause| config.error(&["types", &of.name, "script"], cause))?;
-        Ok(Options { script, ..Options::of(of, &config.limits) })
+        Ok(Options { script, retention: setup.retention(), ..Options::of(of, &config.limits) })
+    }
+
+    /// Sets the type's file of births aside if it is damaged. Only the daemon may do that.
+    pub(super) fn recover(config: &Config, sensor_type: &Type) -> std::io::Result<()> {
+        BirthFile::new(births_path(config, sensor_type)).recover()
     }
 
     pub fn load(config: &Config, of: &Type, options: Options) -> anyhow::Result<Self> {
-        let path = config.data_dir.join("sparkplug").join(format!("{}.db", of.name));
+        let path = births_path(config, of);
         let file = (options.format == Format::Sparkplug).then(|| BirthFile::new(path.clone()));
         let mut births = Births::default();
         if let Some(file) = &file {
@@ -65,4 +73,8 @@ impl Decoding {
         }
         Ok(())
     }
+}
+
+fn births_path(config: &Config, sensor_type: &Type) -> PathBuf {
+    config.data_dir.join("sparkplug").join(format!("{}.db", sensor_type.name))
 }

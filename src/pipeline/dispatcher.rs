@@ -20,7 +20,8 @@ use tokio::sync::watch;
 use super::Batcher;
 use super::SinkState;
 use super::batch::{Batch, MOST_BYTES};
-use crate::config::Type;
+use super::postponed::Postponed;
+use crate::config::SinkConfig;
 use crate::pool::Pool;
 use crate::store::journal::{Journal, Place, Position, Progress, Reader, Record, Recovered};
 use crate::tune::Sample;
@@ -53,6 +54,7 @@ struct State {
     epoch: Instant,
     open: Option<Batch>,
     waiting: VecDeque<Batch>,
+    postponed: Postponed,
     /// Durable records that the demultiplexer has yet to gather, and since when.
     committed: VecDeque<(Record, Instant)>,
     /// When the readings that are only on disk were acknowledged, ever more coarsely.
@@ -64,6 +66,8 @@ struct State {
     undelivered: u64,
     only_on_disk: u64,
     waiting_bytes: usize,
+    /// Waiting batches for which the pool had no room for a job.
+    owed_turns: usize,
     checkpoint_at: Option<Instant>,
     stopped: bool,
 }
@@ -75,7 +79,7 @@ impl Dispatcher {
         seat: usize,
         checkpoint_every: Duration,
     ) -> Self {
-        let interval = of.config.batch.usual_interval();
+        let interval = of.config().batch.usual_interval();
         let (journal, end) = (Arc::clone(&recovered.journal), recovered.end);
         let Place { start, readings } = recovered.places[seat];
         // The count may include readings lost to damage, and no batch would come to correct it.
@@ -86,10 +90,11 @@ impl Dispatcher {
             handed: start,
             closed: end,
             end,
-            batcher: Batcher::new(of.config.batch.max_readings, interval.as_secs_f64()),
+            batcher: Batcher::new(of.config().batch.max_readings, interval.as_secs_f64()),
             epoch: now,
             open: None,
             waiting: VecDeque::new(),
+            postponed: Postponed::default(),
             committed: VecDeque::new(),
             ages: [(start, now)].into(),
             writing: Vec::new(),
@@ -97,6 +102,7 @@ impl Dispatcher {
             undelivered: readings,
             only_on_disk: readings,
             waiting_bytes: 0,
+            owed_turns: 0,
             checkpoint_at: Some(now),
             stopped: false,
         };
@@ -132,7 +138,14 @@ impl Dispatcher {
         let on_disk = (state.handed < state.closed).then(|| state.age_at_handed(Instant::now()));
         let batches =
             state.waiting.front().into_iter().chain(&state.open).map(|batch| batch.acknowledged);
-        state.writing.iter().map(|(_, at)| *at).chain(batches).chain(on_disk).min()
+        state
+            .writing
+            .iter()
+            .map(|(_, at)| *at)
+            .chain(batches)
+            .chain(on_disk)
+            .chain(state.postponed.oldest())
+            .min()
     }
 
     /// Adds what only the dispatcher knows to a sample of the pool.
@@ -163,7 +176,7 @@ impl Dispatcher {
     /// Batches the oldest committed records. They need not be the caller's own, so demux threads
     /// may overtake each other and the journal's order still holds.
     pub fn gather(&self, records: usize) {
-        let (rules, mut state) = (self.of.config.batch, self.state.lock());
+        let (rules, mut state) = (self.of.config().batch, self.state.lock());
         let was_open = state.open.as_ref().map(|open| open.start);
         for _ in 0..records {
             let Some((record, at)) = state.committed.pop_front() else { break };
@@ -193,7 +206,7 @@ impl Dispatcher {
         let now = state.seconds(Instant::now());
         state.batcher.closed(now);
         let by_bytes = (MOST_BYTES * batch.readings as usize / batch.bytes) as u32;
-        let most = self.of.config.batch.max_readings;
+        let most = self.of.config().batch.max_readings;
         state.batcher.full_readings = if full { batch.readings } else { by_bytes }.clamp(1, most);
         let batch = if batch.start == state.handed && state.waiting_bytes < MOST_WAITING_BYTES {
             let Err(batch) = state.hand_over(batch, || self.pool().try_submit(())) else {
@@ -237,7 +250,55 @@ impl Dispatcher {
         self.finish(&mut self.state.lock(), batch);
     }
 
+    /// Sets aside a batch that the sink took only in part. Returns false if too many are.
+    pub fn postpone(&self, batch: &Batch) -> bool {
+        let mut state = self.state.lock();
+        let is_added = state.postponed.add(batch, self.of.config().batch.max_readings);
+        if is_added {
+            state.writing.retain(|(start, _)| *start != batch.start);
+            self.wake.notify_one();
+        }
+        is_added
+    }
+
+    /// Gives the sink a postponed batch again, if one is due. Returns whether one was.
+    fn retry_postponed(&self, state: &mut MutexGuard<'_, State>, reader: &mut Reader) -> bool {
+        let Some(stretch) = state.postponed.take_due(Instant::now()) else { return false };
+        // It was being written when the sink skipped past it, and the journal may not have it now.
+        if stretch.start < state.skipped.0 {
+            self.finish(state, &stretch.as_empty_batch());
+            self.count_missed(stretch.readings.into());
+            return true;
+        }
+        match MutexGuard::unlocked(state, || stretch.read(reader)) {
+            Ok(batch) if batch.readings == 0 => self.finish(state, &batch),
+            Ok(batch) => {
+                state.waiting_bytes += batch.bytes;
+                state.waiting.push_front(batch);
+                state.owed_turns += 1;
+            }
+            Err(error) => {
+                self.report_unreadable(&error);
+                state.postponed.add(&stretch.as_empty_batch(), self.of.config().batch.max_readings);
+            }
+        }
+        true
+    }
+
+    fn report_unreadable(&self, error: &std::io::Error) {
+        let cause = error.to_string();
+        tracing::error!(
+            r#type = self.of.config().type_name,
+            cause,
+            "cannot read the journal; will retry"
+        );
+    }
+
     fn finish(&self, state: &mut State, batch: &Batch) {
+        state.postponed.finished(batch.start);
+        if state.postponed.due_at(Instant::now()).is_some() {
+            self.wake.notify_one();
+        }
         state.writing.retain(|(start, _)| *start != batch.start);
         state.progress.finish(batch.start, batch.end);
         let delivered = state.progress.delivered();
@@ -276,6 +337,10 @@ impl Dispatcher {
             missed += u64::from(batch.readings);
             self.finish(state, &batch);
         }
+        while let Some(stretch) = state.postponed.take_before(point) {
+            missed += u64::from(stretch.readings);
+            self.finish(state, &stretch.as_empty_batch());
+        }
         if state.handed < point {
             let mut stretch = Batch::new(state.handed, Instant::now());
             MutexGuard::unlocked(state, || {
@@ -291,12 +356,16 @@ impl Dispatcher {
         }
         state.skipped = (point, point);
         state.checkpoint_at = Some(Instant::now());
+        self.count_missed(missed);
+    }
+
+    fn count_missed(&self, missed: u64) {
         if missed > 0 {
-            let Type { name, sink_name, .. } = &self.of.config;
+            let SinkConfig { type_name, name, .. } = self.of.config();
             self.of.metrics.skipped.inc_by(missed);
             tracing::warn!(
-                r#type = name,
-                sink = sink_name,
+                r#type = type_name,
+                sink = name,
                 readings = missed,
                 "the journal is filling, so the sink misses its oldest readings"
             );
@@ -314,13 +383,16 @@ impl Dispatcher {
     }
 
     pub fn stop(&self) {
-        self.state.lock().stopped = true;
+        let mut state = self.state.lock();
+        state.stopped = true;
+        // The journal has these, and a removed type's memory should not outlast it.
+        state.waiting = VecDeque::new();
         self.wake.notify_one();
     }
 
     /// The dispatcher's thread: closes batches by age, reads the backlog, and writes the checkpoint.
     pub fn run(&self) {
-        let (name, rules) = (&self.of.config.name, self.of.config.batch);
+        let rules = self.of.config().batch;
         let mut reader = Reader::new(Arc::clone(&self.journal));
         let (mut ready, mut read_at) = (None::<Batch>, None);
         // How far `ready` was allowed to read. If it ends there, it may take what has closed since.
@@ -341,6 +413,12 @@ impl Dispatcher {
                 MutexGuard::unlocked(&mut state, || self.checkpoint());
                 continue;
             }
+            while state.owed_turns > 0 && self.pool().try_resubmit(()).is_ok() {
+                state.owed_turns -= 1;
+            }
+            if self.retry_postponed(&mut state, &mut reader) {
+                continue;
+            }
             read_at.take_if(|at| *at <= now);
             let unread = ready
                 .as_ref()
@@ -353,11 +431,7 @@ impl Dispatcher {
                 match MutexGuard::unlocked(&mut state, || batch.fill(&mut reader, limit, rules)) {
                     Ok(batch) => ready = Some(batch),
                     Err(error) => {
-                        tracing::error!(
-                            r#type = name,
-                            cause = error.to_string(),
-                            "cannot read the journal; will retry"
-                        );
+                        self.report_unreadable(&error);
                         read_at = Some(now + READ_AGAIN);
                     }
                 }
@@ -378,7 +452,8 @@ impl Dispatcher {
                     continue;
                 }
             }
-            match [close_at, state.checkpoint_at, read_at].into_iter().flatten().min() {
+            let retry_at = state.postponed.due_at(now);
+            match [close_at, state.checkpoint_at, read_at, retry_at].into_iter().flatten().min() {
                 Some(at) => drop(self.wake.wait_until(&mut state, at)),
                 None => self.wake.wait(&mut state),
             }
@@ -391,7 +466,7 @@ impl Dispatcher {
         drop(state);
         if let Err(error) = self.journal.release(self.seat, delivered) {
             tracing::warn!(
-                r#type = self.of.config.name,
+                r#type = self.of.config().type_name,
                 cause = error.to_string(),
                 "cannot write the checkpoint; will retry"
             );
@@ -420,6 +495,7 @@ impl State {
         let (end, bytes) = (batch.end, batch.bytes);
         let has_room = |last: &&mut Batch| {
             last.end == batch.start
+                && !self.postponed.is_on_trial(last.start)
                 && self.batcher.can_join(last.readings, batch.readings)
                 && last.bytes + bytes <= MOST_BYTES
         };

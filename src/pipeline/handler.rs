@@ -8,7 +8,7 @@ use super::commit::{Append, Appends, Piece};
 use super::duplicates::fingerprint;
 use super::{Decoding, Fault, Job, Message, Rejected, TypeState};
 use crate::decode::{Decoder, Payload, Report};
-use crate::reading::{Block, Identity, Via};
+use crate::reading::{Block, Envelope, Identity, Via};
 
 /// Keeps a record within one NATS message.
 const MOST_RECORD_BYTES: usize = 512 << 10;
@@ -127,8 +127,12 @@ impl Handler {
         block: &mut Block,
     ) -> Report {
         let Message { envelope, payload: bytes, .. } = message;
-        let payload =
-            Payload { bytes, arrival: envelope.arrival, tags, framing: envelope.framing, spill };
+        let Envelope { arrival, framing, .. } = envelope;
+        // Only these rules go by the clock, and no other type pays for reading it.
+        let options = &self.decoding.options;
+        let judges_age = options.retention.is_some() || options.time_window.is_some();
+        let is_clock_ahead = judges_age && self.state.clock.lead().is_some();
+        let payload = Payload { bytes, arrival, is_clock_ahead, tags, framing, spill };
         let (length, count) = (block.bytes.len(), block.count);
         catch_unwind(AssertUnwindSafe(|| (self.decode)(decoder, payload, block))).unwrap_or_else(
             |_| {

@@ -25,6 +25,8 @@ const MOST_EARLY: usize = 256;
 
 pub(super) enum Answer {
     Accepted,
+    /// It may not have stored them all, so this is neither a control nor a refusal.
+    Postponed(String),
     Refused(String),
     Never(String),
 }
@@ -85,15 +87,31 @@ impl Controls {
 /// A reading that the sink refuses, and its reason.
 pub(super) type Blamed<'a> = (Run<'a>, String);
 
-/// Delivers a batch that ends at `end`, but for the readings that it returns.
+pub(super) enum Outcome<'a> {
+    /// The sink has every reading but these.
+    Delivered(Vec<Blamed<'a>>),
+    /// The whole batch must be given to the sink again later, for this reason.
+    Postponed(String),
+}
+
+/// Delivers a batch that ends at `end`.
 pub(super) fn deliver<'a>(
     runs: Vec<Run<'a>>,
     end: Position,
     controls: &Controls,
     trials: &mut impl Trials,
-) -> Result<Vec<Blamed<'a>>, Stopping> {
-    let (streak, blamed) = (Vec::new(), Vec::new());
-    Experiment { trials, controls, end, parts: vec![runs], streak, is_taking: false, blamed }.run()
+) -> Result<Outcome<'a>, Stopping> {
+    let experiment = Experiment {
+        trials,
+        controls,
+        end,
+        parts: vec![runs],
+        streak: Vec::new(),
+        is_taking: false,
+        blamed: Vec::new(),
+        postponed: None,
+    };
+    experiment.run()
 }
 
 struct Experiment<'a, 'b, T> {
@@ -107,21 +125,25 @@ struct Experiment<'a, 'b, T> {
     /// Whether it accepted one just before those.
     is_taking: bool,
     blamed: Vec<Blamed<'a>>,
+    /// Why a part must wait. The other parts are still written, but no reading is blamed yet.
+    postponed: Option<String>,
 }
 
 impl<'a, T: Trials> Experiment<'a, '_, T> {
-    fn run(mut self) -> Result<Vec<Blamed<'a>>, Stopping> {
+    fn run(mut self) -> Result<Outcome<'a>, Stopping> {
         let mut longest = FIRST_STREAK;
         loop {
             if self.streak.len() < longest
                 && let Some(part) = self.parts.pop()
             {
                 self.write(part)?;
+            } else if let Some(cause) = self.postponed.take() {
+                return Ok(Outcome::Postponed(cause));
             } else if self.parts.is_empty()
                 && (self.streak.is_empty() || self.is_taking && self.streak.len() <= FIRST_STREAK)
             {
                 self.blamed.append(&mut self.streak);
-                return Ok(self.blamed);
+                return Ok(Outcome::Delivered(self.blamed));
             } else if self.find_control()? {
                 self.accepted();
                 longest *= 2;
@@ -140,6 +162,7 @@ impl<'a, T: Trials> Experiment<'a, '_, T> {
                 self.controls.accepted(last, self.end);
                 self.accepted();
             }
+            (Answer::Postponed(cause), _) => self.postponed = Some(cause),
             (Answer::Refused(cause), [run]) if run.count <= 1 => self.streak.push((*run, cause)),
             (Answer::Never(cause), [run]) if run.count <= 1 => self.blamed.push((*run, cause)),
             (_, [run]) => self
@@ -226,6 +249,11 @@ impl<'a, T: Trials> Experiment<'a, '_, T> {
                     self.parts.clear();
                     return Ok(());
                 }
+                Answer::Postponed(cause) => {
+                    self.postponed = Some(cause);
+                    self.parts.clear();
+                    return Ok(());
+                }
                 Answer::Refused(again) => cause = again,
                 Answer::Never(_) => {}
             }
@@ -300,8 +328,9 @@ mod tests {
                 waits: 0,
             };
             let runs = batch.iter().map(Run::of).collect();
-            let blamed = deliver(runs, Position::default(), &Controls::default(), &mut sink);
-            let blamed = blamed.unwrap().into_iter().map(|(run, _)| run.identity.first as i64);
+            let outcome = deliver(runs, Position::default(), &Controls::default(), &mut sink);
+            let Ok(Outcome::Delivered(blamed)) = outcome else { panic!("seed {seed}") };
+            let blamed = blamed.into_iter().map(|(run, _)| run.identity.first as i64);
             assert_eq!(blamed.collect::<BTreeSet<_>>(), sink.poison, "seed {seed}");
             let known = |n: &i64| sink.taken.contains(n) || sink.poison.contains(n);
             assert!((0..all).all(|n| known(&n)), "seed {seed}");

@@ -7,9 +7,9 @@ use parking_lot::{Mutex, RwLock};
 
 use super::admission::Room;
 use super::handler::Handler;
-use super::threads::{admission, builder, wait_until};
-use super::{Admission, Branch, Common, Decoding, Parts, Stages};
-use crate::config::{Config, Type};
+use super::threads::{admission, builder};
+use super::{Admission, Common, Decoding, Parts, Stages, TypeSetup};
+use crate::config::Config;
 use crate::decode::Decoder;
 use crate::model::Stage;
 use crate::pool::{JobContext, PoolHandle};
@@ -19,8 +19,9 @@ use crate::store::sensors::Sensors;
 const RELOAD_STEP: Duration = Duration::from_secs(1);
 
 pub struct TypePath {
-    /// Stays with the type's name for as long as the daemon runs.
+    /// Stays the same for as long as the type runs.
     pub id: usize,
+    pub name: String,
     pub admission: Admission,
     pub sensors: Option<Arc<Sensors>>,
     room: Arc<Room>,
@@ -34,21 +35,25 @@ impl TypePath {
         common: &Common,
         id: usize,
         config: &Config,
-        of: &Type,
+        setup: &TypeSetup,
         parts: Parts,
     ) -> anyhow::Result<Self> {
-        let (most, untracked) =
-            (config.limits.sensors, common.metrics.for_type(&of.name).untracked);
-        let sensors = (most > 0)
-            .then(|| Sensors::start(&of.name, config.sensors_path(of), most, untracked))
-            .transpose()?;
+        let name = setup.config.name.clone();
+        let most = config.limits.sensors;
+        let start_sensors = || {
+            let path = config.sensors_path(&setup.config);
+            let untracked = common.metrics.for_type(&name).untracked;
+            Sensors::start(&name, path, most, untracked, Arc::clone(&common.clock))
+        };
+        let sensors = (most > 0).then(start_sensors).transpose()?;
         let room = Arc::<Room>::default();
         let (stages, handler) =
-            Stages::start(common, config, of, parts, Arc::clone(&room), sensors.clone())?;
+            Stages::start(common, config, setup, parts, Arc::clone(&room), sensors.clone())
+                .inspect_err(|_| sensors.iter().for_each(|sensors| sensors.close()))?;
         let handler = Arc::new(RwLock::new(Some(handler)));
         let (shared, pool) = (
             (Arc::clone(&handler), common.bulk.clone()),
-            builder(&format!("h-{}", of.name), &of.handlers, Stage::Handler),
+            builder(&format!("h-{name}"), &setup.config.handlers, Stage::Handler),
         );
         let admission = admission(pool, Arc::clone(&room), move || {
             let ((current, bulk), mut kept) = (shared.clone(), None::<(Arc<Decoding>, Decoder)>);
@@ -61,8 +66,13 @@ impl TypePath {
                 handler.state.config.handlers.inject_delay.inspect(|delay| delay.sleep());
                 context.set_readings(bulk.handle(handler, decoder, job));
             }
+        });
+        let admission = admission.inspect_err(|_| {
+            *handler.write() = None;
+            stop(&stages);
+            sensors.iter().for_each(|sensors| sensors.close());
         })?;
-        Ok(Self { id, admission, sensors, room, handler, stages: Arc::new(stages).into() })
+        Ok(Self { id, name, admission, sensors, room, handler, stages: Arc::new(stages).into() })
     }
 
     /// Starts the journal and the sinks afresh. Jobs wait meanwhile.
@@ -70,36 +80,41 @@ impl TypePath {
         &self,
         common: &Common,
         config: &Config,
-        of: &Type,
+        setup: &TypeSetup,
         parts: Parts,
     ) -> anyhow::Result<()> {
         let mut handler = self.handler.write();
         *handler = None;
-        self.stop_stages();
-        let started =
-            Stages::start(common, config, of, parts, Arc::clone(&self.room), self.sensors.clone());
+        let old = self.stages();
+        stop(&old);
+        let started = Stages::start(
+            common,
+            config,
+            setup,
+            parts,
+            Arc::clone(&self.room),
+            self.sensors.clone(),
+        );
         let (stages, new) =
             started.inspect_err(|error| _ = self.room.set(Some(&format!("{error:#}"))))?;
-        (*self.stages.lock(), *handler) = (stages.into(), Some(new));
+        for sink in old.branches.iter().map(|branch| &branch.config().name) {
+            if setup.sinks.iter().all(|kept| kept.config().name != *sink) {
+                common.metrics.forget_sink(&self.name, sink.as_deref());
+            }
+        }
+        *self.stages.lock() = stages.into();
+        *handler = Some(new);
         Ok(())
     }
 
-    /// Ends a type that has left the configuration.
-    pub(super) fn remove(&self) {
+    /// Ends a type that has left the configuration, with its threads and its metrics.
+    pub(super) fn remove(&self, common: &Common) {
         self.close_admission(Instant::now() + 10 * RELOAD_STEP);
         *self.handler.write() = None;
-        self.stop_stages();
+        stop(&self.stages());
         self.sensors.iter().for_each(|sensors| sensors.close());
         self.room.set(Some("the type was removed"));
-    }
-
-    fn stop_stages(&self) {
-        let stages = self.stages();
-        stages.wait_for_commits();
-        wait_until(Instant::now() + RELOAD_STEP, || stages.branches.iter().all(Branch::is_drained));
-        stages.branches.iter().for_each(Branch::halt);
-        let deadline = Instant::now() + RELOAD_STEP;
-        stages.branches.iter().for_each(|branch| branch.close(deadline));
+        common.metrics.forget_type(&self.name);
     }
 
     /// Finishes the jobs that it has, after which the journal's thread ends.
@@ -108,18 +123,11 @@ impl TypePath {
         self.handler.try_write_until(deadline).map(|mut handler| handler.take());
     }
 
-    /// The source of the script that it runs. `None` if it is not running at all.
-    pub(super) fn script(&self) -> Option<Option<String>> {
-        Some(
-            self.handler
-                .read()
-                .as_ref()?
-                .decoding
-                .options
-                .script
-                .as_ref()
-                .map(|script| script.source.clone()),
-        )
+    /// Whether it is running, and with this script or with none.
+    pub(super) fn runs(&self, script: Option<&str>) -> bool {
+        self.handler.read().as_ref().is_some_and(|handler| {
+            handler.decoding.options.script.as_ref().map(|own| own.source.as_str()) == script
+        })
     }
 
     pub fn stages(&self) -> Arc<Stages> {
@@ -129,4 +137,11 @@ impl TypePath {
     pub fn handlers(&self) -> PoolHandle {
         self.admission.pool.handle()
     }
+}
+
+/// Stops stages whose handler is gone.
+fn stop(stages: &Stages) {
+    stages.wait_for_commits();
+    let drained_by = Instant::now() + RELOAD_STEP;
+    stages.stop(drained_by, drained_by + RELOAD_STEP);
 }

@@ -1,17 +1,20 @@
 //! What the threads of one sink share.
 
+use std::sync::Arc;
 use std::time::Instant;
 
 use parking_lot::{Condvar, Mutex};
 
+use super::attempts::Attempts;
 use super::isolation::Controls;
 use super::letters::Letters;
-use crate::config::Type;
+use crate::config::SinkConfig;
 use crate::metrics::{Metrics, SinkMetrics};
+use crate::sink::Description;
 
 pub(super) struct SinkState {
-    /// Its branch of the type.
-    pub config: Type,
+    pub description: Arc<Description>,
+    pub attempts: Attempts,
     pub metrics: SinkMetrics,
     pub controls: Controls,
     pub letters: Letters,
@@ -22,10 +25,22 @@ pub(super) struct SinkState {
 }
 
 impl SinkState {
-    pub fn new(config: Type, metrics: &Metrics, letters: Letters) -> Self {
-        let (controls, failure, stopping, stopped) = Default::default();
-        let metrics = metrics.for_sink(&config.name, config.sink_name.as_deref());
-        Self { config, metrics, controls, letters, failure, stopping, stopped }
+    pub fn new(description: Arc<Description>, metrics: &Metrics, letters: Letters) -> Self {
+        let config = description.config();
+        Self {
+            metrics: metrics.for_sink(&config.type_name, config.name.as_deref()),
+            description,
+            attempts: Attempts::default(),
+            controls: Controls::default(),
+            letters,
+            failure: Mutex::default(),
+            stopping: Mutex::default(),
+            stopped: Condvar::new(),
+        }
+    }
+
+    pub fn config(&self) -> &SinkConfig {
+        self.description.config()
     }
 
     pub fn failure(&self) -> Option<(String, Instant)> {
@@ -37,8 +52,8 @@ impl SinkState {
         let mut failure = self.failure.lock();
         if failure.as_ref().is_none_or(|(known, _)| *known != cause) {
             tracing::warn!(
-                r#type = self.config.name,
-                sink = self.config.sink_name,
+                r#type = self.config().type_name,
+                sink = self.config().name,
                 cause,
                 "the sink is failing; readings wait in the journal"
             );
@@ -49,8 +64,8 @@ impl SinkState {
     pub fn sink_answered(&self) {
         if let Some((_, since)) = self.failure.lock().take() {
             tracing::info!(
-                r#type = self.config.name,
-                sink = self.config.sink_name,
+                r#type = self.config().type_name,
+                sink = self.config().name,
                 "the sink is back after {:.1?}",
                 since.elapsed()
             );

@@ -3,7 +3,7 @@
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::Instant;
 
 use anyhow::Context;
 use parking_lot::Mutex;
@@ -14,46 +14,13 @@ use super::admission::Room;
 use super::commit::{self, Committer};
 use super::dispatcher::Dispatcher;
 use super::duplicates::Window;
-use super::handler::{Decode, Handler};
+use super::handler::Handler;
 use super::threads::vital;
-use super::{Branch, Common, Decoding, SinkState, TypeState};
+use super::{Branch, Common, Decoding, Parts, SinkState, TypeSetup, TypeState, stopping};
 use crate::config::{Config, Type, WhenFull};
-use crate::decode::{Decoder, Options};
 use crate::metrics::TypeMetrics;
-use crate::sink::{self, Sink};
-use crate::store::journal::storage::{Folder, Storage};
 use crate::store::journal::{self, Journal, Quota, Seat, Writer};
 use crate::store::sensors::Sensors;
-
-/// What a type's stages are built from. Tests replace these to inject faults.
-pub struct Parts {
-    pub storage: Box<dyn Storage>,
-    /// One for each of its branches, already started.
-    pub sinks: Vec<Arc<dyn Sink>>,
-    pub options: Options,
-    pub decode: Decode,
-    /// After a crash, a sink that cannot drop replays sees about this much again.
-    pub checkpoint_every: Duration,
-}
-
-impl Parts {
-    pub fn open(config: &Config, of: &Type) -> anyhow::Result<Self> {
-        let folder = config.journals_dir().join(&of.name);
-        let storage =
-            Folder::new(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
-        let started = |branch| {
-            let sink = sink::configure(config, &branch)?;
-            sink.start().map(|()| sink)
-        };
-        Ok(Self {
-            storage: Box::new(storage),
-            options: Decoding::options(config, of)?,
-            sinks: of.branches().into_iter().map(started).collect::<anyhow::Result<_>>()?,
-            decode: Decoder::decode,
-            checkpoint_every: Duration::from_millis(500),
-        })
-    }
-}
 
 pub struct Stages {
     pub(super) state: Arc<TypeState>,
@@ -66,19 +33,20 @@ impl Stages {
     pub(super) fn start(
         common: &Common,
         config: &Config,
-        of: &Type,
+        setup: &TypeSetup,
         parts: Parts,
         room: Arc<Room>,
         sensors: Option<Arc<Sensors>>,
     ) -> anyhow::Result<(Self, Handler)> {
         let Parts { storage, sinks, options, decode, checkpoint_every } = parts;
-        let (name, folder, sink_tables) =
-            (&of.name, config.journals_dir().join(&of.name), of.branches());
-        let decoding = Arc::new(Decoding::load(config, of, options)?);
-        let seats: Vec<_> = (sink_tables.iter())
-            .map(|of| Seat {
-                name: of.sink_name.as_deref(),
-                skips: of.sink.when_full == WhenFull::Skip,
+        let name = &setup.config.name;
+        let folder = config.journals_dir().join(name);
+        Decoding::recover(config, &setup.config)?;
+        let decoding = Arc::new(Decoding::load(config, &setup.config, options)?);
+        let seats: Vec<_> = (setup.sinks.iter().map(|sink| sink.config()))
+            .map(|sink| Seat {
+                name: sink.name.as_deref(),
+                skips: sink.when_full == WhenFull::Skip,
             })
             .collect();
         let recovered = journal::recover_for(name, storage, &seats)
@@ -103,33 +71,49 @@ impl Stages {
             return Err(error).with_context(|| format!("cannot write to {}", folder.display()));
         }
 
-        let mut branches = Vec::new();
-        for (seat, (table, sink)) in sink_tables.into_iter().zip(sinks).enumerate() {
-            let state = Arc::new(SinkState::new(table, &common.metrics, common.letters.clone()));
-            let dispatcher =
-                Dispatcher::new(Arc::clone(&state), &recovered, seat, checkpoint_every);
-            branches.push(Branch::start(state, dispatcher.into(), sink)?);
-        }
-        let (state, (appends, inbox)) = (
-            Arc::new(TypeState::new(of.clone(), &common.metrics, common.letters.clone())),
-            commit::queue(),
-        );
-        let mut committer = Committer {
-            state: Arc::clone(&state),
-            writer,
-            window: of.duplicates.map(Window::new),
-            room,
-            dispatchers: branches.iter().map(|branch| Arc::clone(&branch.dispatcher)).collect(),
-            sensors,
-            demux: Arc::clone(&common.demux),
+        let state = Arc::new(TypeState::new(setup, common));
+        let mut stages = Self { state, branches: Vec::new(), committer: Mutex::default() };
+        let (appends, inbox) = commit::queue();
+        let start_threads = || {
+            for (seat, (description, sink)) in setup.sinks.iter().zip(sinks).enumerate() {
+                let letters = common.letters.clone();
+                let state = Arc::new(SinkState::new(description.clone(), &common.metrics, letters));
+                let dispatcher =
+                    Dispatcher::new(Arc::clone(&state), &recovered, seat, checkpoint_every);
+                stages.branches.push(Branch::start(state, dispatcher.into(), sink, &common.clock)?);
+            }
+            let dispatchers = stages.branches.iter().map(|branch| Arc::clone(&branch.dispatcher));
+            let mut committer = Committer {
+                state: Arc::clone(&stages.state),
+                writer,
+                window: setup.config.duplicates.map(Window::new),
+                room,
+                dispatchers: dispatchers.collect(),
+                sensors,
+                demux: Arc::clone(&common.demux),
+            };
+            committer.check_room();
+            vital(format!("journal-{name}"), move || committer.run(inbox))
         };
-        committer.check_room();
-        let committer =
-            Some(vital(format!("journal-{name}"), move || committer.run(inbox))?).into();
-        Ok((
-            Self { state: Arc::clone(&state), branches, committer },
-            Handler { state, decoding, decode, appends },
-        ))
+        match start_threads() {
+            Ok(committer) => *stages.committer.get_mut() = Some(committer),
+            Err(error) => {
+                stages.stop(Instant::now(), Instant::now());
+                return Err(error).context("cannot start a thread");
+            }
+        }
+        let handler = Handler { state: Arc::clone(&stages.state), decoding, decode, appends };
+        Ok((stages, handler))
+    }
+
+    /// Returns once no sink of the type deletes anything more.
+    pub(super) fn end_upkeep(&self) {
+        self.branches.iter().for_each(Branch::end_upkeep);
+    }
+
+    /// See [`stopping::stop`].
+    pub(super) fn stop(&self, drained_by: Instant, finished_by: Instant) {
+        stopping::stop(&self.branches.iter().collect::<Vec<_>>(), drained_by, finished_by);
     }
 
     pub(super) fn has_committed(&self) -> bool {

@@ -1,22 +1,78 @@
 //! Appends JSON Lines or line protocol to `TYPE.EXT`, and rotates it to `TYPE.TIME.EXT`.
 
 use std::fs::{self, File};
-use std::io::{self, Write};
+use std::io::{self, BufRead, BufReader, Write};
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
-use anyhow::Context;
 use parking_lot::Mutex;
+use serde::Deserialize;
 
-use super::{Run, Sink, SinkError, Writer};
+use super::kind::{self, Context, KeyFault, Kind, LocalFiles, Properties};
+use super::{Obstacle, Run, Services, Sink, SinkError, TextFormat, Upkeep, Writer, local};
 use crate::config::units::Size;
-use crate::config::{TextFormat, Type};
 use crate::reading::render;
 use crate::store::journal::storage::{create_durably, file_id};
 
+const DEFAULT_MAX_SIZE: Size = Size::mib(128);
+/// The time in a rotated file's name, which sorts as the files' ages do.
+const STAMP: &str = "%Y%m%dT%H%M%S%.9fZ";
+const STAMP_BYTES: usize = "20260131T120000.000000000Z".len();
+/// How soon after a rotation the oldest file is deleted.
+const PRUNE_WITHIN: Duration = Duration::from_millis(200);
+
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Keys {
+    path: Option<PathBuf>,
+    format: Option<TextFormat>,
+    max_size: Option<Size>,
+    max_files: Option<usize>,
+}
+
+impl Keys {
+    fn folder(&self, context: &Context) -> PathBuf {
+        match (&self.path, &context.sink.name) {
+            (Some(path), _) => path.clone(),
+            (None, Some(name)) if !context.is_heir => context.data_dir.join("files").join(name),
+            (None, _) => context.data_dir.join("files"),
+        }
+    }
+}
+
+impl Kind for Keys {
+    fn describe(&self, context: &Context) -> Result<Properties, KeyFault> {
+        kind::within("max_files", self.max_files, 1..=1_000_000)?;
+        let root = self.folder(context);
+        // Types may share a folder, since each file's name starts with its type's.
+        let claim = root.join(format!("{}.*", context.sink.type_name));
+        Ok(Properties {
+            has_one_writer: true,
+            local_files: Some(LocalFiles { root, claim }),
+            ..Properties::default()
+        })
+    }
+
+    fn build(&self, context: &Context) -> Result<Arc<dyn Sink>, String> {
+        Ok(Arc::new(Files {
+            folder: self.folder(context),
+            type_name: context.sink.type_name.clone(),
+            format: self.format.unwrap_or(TextFormat::Json),
+            max_bytes: self.max_size.unwrap_or(DEFAULT_MAX_SIZE).0,
+            max_files: self.max_files,
+            turn: Arc::default(),
+            has_rotated: Arc::default(),
+            is_interrupted: Arc::default(),
+        }))
+    }
+}
+
 #[derive(Clone)]
-pub struct Files {
+struct Files {
     folder: PathBuf,
     type_name: String,
     format: TextFormat,
@@ -24,20 +80,12 @@ pub struct Files {
     max_files: Option<usize>,
     /// A replay of dead letters writes beside the completion thread.
     turn: Arc<Mutex<()>>,
+    /// Tells the upkeep that there may be a file too many.
+    has_rotated: Arc<AtomicBool>,
+    is_interrupted: Arc<AtomicBool>,
 }
 
 impl Files {
-    pub fn new(folder: PathBuf, of: &Type) -> Self {
-        Self {
-            folder,
-            type_name: of.name.clone(),
-            format: of.sink.format.unwrap_or(TextFormat::Json),
-            max_bytes: of.sink.max_size.unwrap_or(Size::mib(128)).0,
-            max_files: of.sink.max_files,
-            turn: Arc::default(),
-        }
-    }
-
     fn extension(&self) -> &'static str {
         if self.format == TextFormat::Json { "jsonl" } else { "lp" }
     }
@@ -70,19 +118,26 @@ impl Files {
     }
 
     fn rotate(&self) -> io::Result<()> {
-        let stamp = jiff::Timestamp::now().strftime("%Y%m%dT%H%M%S%.9fZ").to_string();
-        let (prefix, suffix) = (format!("{}.", self.type_name), format!(".{}", self.extension()));
-        fs::rename(self.current(), self.folder.join(format!("{prefix}{stamp}{suffix}")))?;
-        let Some(most) = self.max_files else { return Ok(()) };
+        let stamp = jiff::Timestamp::now().strftime(STAMP);
+        let name = format!("{}.{stamp}.{}", self.type_name, self.extension());
+        fs::rename(self.current(), self.folder.join(name))?;
+        self.has_rotated.store(true, SeqCst);
+        Ok(())
+    }
+
+    /// The rotated files, the newest first.
+    fn rotated(&self) -> io::Result<Vec<PathBuf>> {
+        let prefix = format!("{}.", self.type_name);
+        let suffix = format!(".{}", self.extension());
         let is_rotated = |name: &String| {
             let middle = name.strip_prefix(&prefix).and_then(|rest| rest.strip_suffix(&suffix));
-            middle.is_some_and(|middle| middle.len() == stamp.len() && middle.ends_with('Z'))
+            middle.is_some_and(|middle| middle.len() == STAMP_BYTES && middle.ends_with('Z'))
         };
         let names = fs::read_dir(&self.folder)?
             .filter_map(|entry| entry.ok()?.file_name().into_string().ok());
         let mut rotated: Vec<_> = names.filter(is_rotated).collect();
         rotated.sort();
-        rotated.iter().rev().skip(most).try_for_each(|name| fs::remove_file(self.folder.join(name)))
+        Ok(rotated.iter().rev().map(|name| self.folder.join(name)).collect())
     }
 
     fn failed(&self, error: &io::Error) -> SinkError {
@@ -91,29 +146,79 @@ impl Files {
 }
 
 impl Sink for Files {
-    fn start(&self) -> anyhow::Result<()> {
-        // It is only tried, since on a reload another may still be writing a line.
-        match create_durably(&self.folder)
-            .and_then(|()| File::options().append(true).create(true).open(self.current()))
-        {
-            Err(error) if error.kind() != io::ErrorKind::StorageFull => {
-                Err(error).with_context(|| format!("cannot open {}", self.current().display()))
-            }
-            _ => Ok(()),
-        }
+    fn probe(&self) -> Result<(), Obstacle> {
+        local::probe_file(&self.current())
+    }
+
+    fn start(&self) -> Result<(), SinkError> {
+        self.connect().map(drop)
+    }
+
+    fn upkeep(&self, services: Services) -> Option<Box<dyn Upkeep>> {
+        Some(Box::new(Pruner { sink: self.clone(), kept: self.max_files?, services }))
     }
 
     fn check(&self) -> Result<String, SinkError> {
-        super::check_path(&self.current())
+        local::finding(&self.current(), self.probe())
     }
 
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
         let _turn = self.turn.lock();
+        // Opening cuts off a torn line, which may be one that the sink's successor is writing.
+        if self.is_interrupted.load(SeqCst) {
+            return Err(SinkError::interrupted());
+        }
         Ok(Box::new(Appender {
             file: self.open().map_err(|error| self.failed(&error))?,
             sink: self.clone(),
         }))
     }
+
+    fn interrupt(&self) {
+        self.is_interrupted.store(true, SeqCst);
+    }
+}
+
+/// Deletes the rotated files beyond `max_files`.
+struct Pruner {
+    sink: Files,
+    kept: usize,
+    services: Services,
+}
+
+impl Pruner {
+    fn prune(&self) -> io::Result<()> {
+        for file in self.sink.rotated()?.iter().skip(self.kept) {
+            let readings = count_lines(file)?;
+            fs::remove_file(file)?;
+            self.services.deleted.inc_by(readings);
+            tracing::info!(file = %file.display(), readings, "deleted a file beyond max_files");
+        }
+        Ok(())
+    }
+}
+
+impl Upkeep for Pruner {
+    fn step(&mut self) -> Duration {
+        // The names hold the time, so a clock that is in doubt may have put them out of order.
+        if self.services.clock.is_settled()
+            && self.sink.has_rotated.swap(false, SeqCst)
+            && let Err(error) = self.prune()
+        {
+            let folder = self.sink.folder.display();
+            tracing::warn!(%folder, cause = error.to_string(), "cannot delete old files");
+        }
+        PRUNE_WITHIN
+    }
+}
+
+fn count_lines(path: &Path) -> io::Result<u64> {
+    let mut file = BufReader::new(File::open(path)?);
+    let mut lines = 0;
+    while file.skip_until(b'\n')? > 0 {
+        lines += 1;
+    }
+    Ok(lines)
 }
 
 struct Appender {
@@ -124,6 +229,9 @@ struct Appender {
 impl Appender {
     fn append(&mut self, text: &[u8]) -> io::Result<()> {
         let _turn = self.sink.turn.lock();
+        if self.sink.is_interrupted.load(SeqCst) {
+            return Err(io::Error::other(SinkError::interrupted()));
+        }
         let open = self.file.metadata()?;
         let size = open.len();
         if file_id(&self.sink.current()) != Some((open.dev(), open.ino())) {

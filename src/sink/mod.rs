@@ -1,40 +1,84 @@
 //! Where readings end up. A sink says of each failure whether the readings may be to blame.
+//!
+//! A sink's life has these steps, and only those from `start` on may touch data:
+//!
+//! ```text
+//! describe ─▶ build ─▶ probe ─▶ start ─▶ writes and upkeep ─▶ interrupt ─▶ stop
+//! ```
+//!
+//! A sink starts no thread that acts on data. The pipeline runs its writers and its upkeep, and so
+//! can tell when they have ended.
 
 mod blocking;
 mod columns;
+mod discard;
 mod file;
 mod http;
+mod kind;
+mod local;
 mod nats;
 mod postgres;
-pub mod sqlite;
+mod run;
+mod sqlite;
+mod warnings;
 
-use std::path::Path;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
-use parking_lot::Mutex;
+use prometheus::IntCounter;
+use serde::Deserialize;
 
-use crate::config::file::ConfigError;
-use crate::config::{Config, SinkKind, Type};
-use crate::reading::{Block, Identity, Reading, Readings};
-use crate::store::journal::Record;
+pub use kind::{Description, LocalFiles, Properties};
+pub use local::{Obstacle, probe_folder};
+pub use run::Run;
+
+use crate::net::nats::Stream;
+use crate::reading::{Block, Nanos, Reading};
+use crate::store::clock::Clock;
+
+/// How long a server has to answer, unless the sink sets `timeout`.
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 pub trait Sink: Send + Sync {
-    /// Prepares local files at start. An error here ends the program, so an unreachable server
-    /// must not be one.
-    fn start(&self) -> anyhow::Result<()> {
+    /// Finds what would keep its local files from being used. It reaches no server.
+    fn probe(&self) -> Result<(), Obstacle> {
         Ok(())
     }
 
-    /// Leaves local files whole, once the last batch is written.
-    fn stop(&self) {}
+    /// Creates its local files. If that fails, so will the writes, until the cause is gone.
+    fn start(&self) -> Result<(), SinkError> {
+        Ok(())
+    }
+
+    /// The work that it needs between writes, if any. Only the daemon asks for this, and only while
+    /// the sink's configuration is in force.
+    fn upkeep(&self, _services: Services) -> Option<Box<dyn Upkeep>> {
+        None
+    }
 
     /// Gives one completion thread its connection. It is called again after a retry error.
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError>;
 
+    /// Makes the writes that are under way fail soon, and all later ones at once.
+    fn interrupt(&self) {}
+
+    /// Leaves local files whole, once the last batch is written.
+    fn stop(&self) {}
+
     /// Tries the sink as far as it can without creating or storing anything, and says what it found.
     fn check(&self) -> Result<String, SinkError> {
         self.connect().map(|_| "ready".into())
+    }
+
+    /// What needs the operator's attention, though writes succeed.
+    fn warnings(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    /// Whether what it is given would come back through a source that reads `stream`.
+    fn feeds(&self, _stream: &Stream) -> bool {
+        false
     }
 }
 
@@ -44,11 +88,48 @@ pub trait Writer {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError>;
 }
 
+/// A sink's work between writes, such as retention.
+pub trait Upkeep: Send {
+    /// Does a short piece of the work, and returns how long to rest before the next.
+    fn step(&mut self) -> Duration;
+
+    /// Called once, after the last step.
+    fn finish(&mut self) {}
+}
+
+/// What the daemon lends to an upkeep.
+pub struct Services {
+    pub clock: Arc<Clock>,
+    /// Counts the readings that it deletes.
+    pub deleted: IntCounter,
+}
+
+/// Reads back what a sink has stored, whether or not a daemon is writing it.
+pub trait Archive {
+    /// Where the readings are, for a message.
+    fn location(&self) -> String;
+
+    /// Visits the readings within `times` in time order, for as long as `visit` wants more. Returns
+    /// false if the store has not been created.
+    fn export(
+        &self,
+        times: RangeInclusive<Nanos>,
+        visit: &mut dyn FnMut(Reading<'_>) -> anyhow::Result<bool>,
+    ) -> anyhow::Result<bool>;
+
+    /// Up to `most` readings of the series of `last`, from it backwards.
+    fn recent(&self, last: Reading<'_>, most: usize) -> anyhow::Result<Block>;
+}
+
 #[derive(Debug, thiserror::Error)]
 pub enum SinkError {
     /// The same readings may succeed later, perhaps once the operator has acted.
     #[error("{cause}")]
     Retry { cause: String, after: Option<Duration> },
+    /// Some of the readings must wait, and the others are stored. Later batches may go first, so
+    /// only a sink to which a repeat is harmless may say this.
+    #[error("{cause}")]
+    Postponed { cause: String },
     /// The sink blames the readings. One that is set up wrongly says so of any, so the pipeline
     /// finds out by experiment.
     #[error("{cause}")]
@@ -70,127 +151,17 @@ impl SinkError {
     pub fn never(cause: impl ToString) -> Self {
         Self::Never { cause: cause.to_string() }
     }
-}
 
-/// Readings with consecutive identities: a journal record, or a part of one.
-#[derive(Debug, Clone, Copy)]
-pub struct Run<'a> {
-    pub identity: Identity,
-    pub count: u32,
-    pub bytes: &'a [u8],
-}
-
-impl<'a> Run<'a> {
-    pub fn of(record: &'a Record) -> Self {
-        Self { identity: record.identity, count: record.block.count, bytes: &record.block.bytes }
-    }
-
-    pub fn readings(&self) -> Readings<'a> {
-        Readings(self.bytes)
-    }
-
-    /// Each reading with its sequence number.
-    pub fn numbered(&self) -> impl Iterator<Item = (i64, Reading<'a>)> + use<'a> {
-        let first = self.identity.first as i64;
-        self.readings()
-            .enumerate()
-            .map(move |(index, reading)| (first.wrapping_add(index as i64), reading))
-    }
-
-    /// The first `count` readings, and the rest.
-    pub fn split_at(&self, count: u32) -> [Self; 2] {
-        let length =
-            self.readings().take(count as usize).map(|reading| reading.encoded().len()).sum();
-        let (front, back) = self.bytes.split_at(length);
-        let later =
-            Identity { first: self.identity.first.wrapping_add(count.into()), ..self.identity };
-        [
-            Self { count, bytes: front, ..*self },
-            Self { identity: later, count: self.count - count, bytes: back },
-        ]
-    }
-
-    /// One of its readings, alone.
-    pub fn single(&self, index: u32) -> Self {
-        self.split_at(index)[1].split_at(1)[0]
-    }
-
-    pub fn to_record(self) -> Record {
-        let block = Block { bytes: self.bytes.into(), count: self.count };
-        Record { identity: self.identity, block, ..Record::default() }
+    fn interrupted() -> Self {
+        Self::retry("the sink has been stopped")
     }
 }
 
-/// Ways in which a server may lose readings, and which its operator may have chosen.
-#[derive(Clone)]
-struct Warnings {
-    type_name: String,
-    logged: Arc<Mutex<Vec<String>>>,
-}
-
-impl Warnings {
-    fn of(of: &Type) -> Self {
-        Self { type_name: of.label(), logged: Arc::default() }
-    }
-
-    /// Logs those that are news.
-    fn log(&self, found: &[String]) {
-        let mut logged = self.logged.lock();
-        for cause in found.iter().filter(|cause| !logged.contains(cause)) {
-            tracing::warn!(r#type = self.type_name, cause, "the sink may lose or repeat readings");
-        }
-        found.clone_into(&mut logged);
-    }
-
-    fn after(finding: &str, found: &[String]) -> String {
-        found.iter().fold(finding.into(), |text, warning| format!("{text}; warning: {warning}"))
-    }
-}
-
-/// Whether a file or folder can be written, or else created.
-fn check_path(path: &Path) -> Result<String, SinkError> {
-    let whole = Path::new(".").join(path);
-    let nearest = whole.ancestors().find(|path| path.exists()).unwrap_or(&whole);
-    let is_there = nearest == whole;
-    if !is_there && !nearest.is_dir() {
-        return Err(SinkError::retry(format!("{} is not a folder", nearest.display())));
-    }
-    rustix::fs::access(nearest, rustix::fs::Access::WRITE_OK).map_err(|error| {
-        SinkError::retry(format!("cannot write to {}: {error}", nearest.display()))
-    })?;
-    Ok(format!(
-        "{} {}",
-        path.display(),
-        if is_there { "can be written" } else { "will be created" }
-    ))
-}
-
-/// Builds a branch's sink and reads its secrets. It opens no connection and creates no file.
-pub fn configure(config: &Config, of: &Type) -> Result<Arc<dyn Sink>, ConfigError> {
-    fn shared(sink: impl Sink + 'static) -> Arc<dyn Sink> {
-        Arc::new(sink)
-    }
-    let sink = match of.sink.kind {
-        SinkKind::Sqlite => Ok(shared(sqlite::Sqlite::new(config.sink_path(of), of))),
-        SinkKind::File => Ok(shared(file::Files::new(config.sink_path(of), of))),
-        SinkKind::Http => http::Http::new(of).map(shared),
-        SinkKind::Postgres => postgres::Postgres::new(of).map(shared),
-        SinkKind::Nats => nats::Nats::new(of).map(shared),
-        SinkKind::Discard => Ok(shared(Discard)),
-    };
-    sink.map_err(|cause| config.error(&of.sink_table(), cause))
-}
-
-struct Discard;
-
-impl Sink for Discard {
-    fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
-        Ok(Box::new(Self))
-    }
-}
-
-impl Writer for Discard {
-    fn write(&mut self, _: &[Run<'_>]) -> Result<(), SinkError> {
-        Ok(())
-    }
+/// How the `http` and `file` sinks write a reading.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "lowercase")]
+enum TextFormat {
+    Line,
+    #[serde(alias = "jsonl")]
+    Json,
 }

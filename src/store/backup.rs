@@ -14,6 +14,7 @@ use rusqlite::{Connection, OpenFlags};
 
 use super::journal::format::{SegmentName, Tally};
 use super::journal::storage::create_durably;
+use super::privacy;
 
 /// Copies everything in the folder `from` into `to`.
 pub fn copy_data(from: &Path, to: &Path) -> anyhow::Result<()> {
@@ -44,7 +45,7 @@ fn open(path: &Path) -> io::Result<Option<File>> {
 
 fn write(mut from: &File, to: &Path) -> io::Result<()> {
     let mut file = File::create_new(to)?;
-    file.set_permissions(from.metadata()?.permissions())?;
+    file.set_permissions(privacy::closed(&from.metadata()?.permissions()))?;
     io::copy(&mut from, &mut file).and_then(|_| file.sync_all())
 }
 
@@ -106,7 +107,7 @@ pub fn copy(from: &Path, to: &Path, skipped: &[&str]) -> anyhow::Result<()> {
 
 fn snapshot(from: &Path, file: File, to: &Path) -> anyhow::Result<()> {
     // Closing another handle on the file would drop SQLite's locks.
-    let permissions = { file }.metadata()?.permissions();
+    let permissions = privacy::closed(&{ file }.metadata()?.permissions());
     File::create_new(to)?.set_permissions(permissions)?;
     let connection =
         Connection::open_with_flags(Path::new(".").join(from), OpenFlags::SQLITE_OPEN_READ_ONLY)?;

@@ -28,6 +28,11 @@ impl BirthFile {
         Self(Kept::new(&SCHEMA, path))
     }
 
+    /// Sets a damaged file aside. Each node is then asked for its birth again.
+    pub fn recover(&self) -> std::io::Result<()> {
+        SCHEMA.set_aside_if_damaged(self.0.path())
+    }
+
     /// Visits each node before its devices.
     pub fn load(&self, mut visit: impl FnMut(&str, Nanos, &[u8])) -> Result<(), OpenError> {
         let Some(connection) = SCHEMA.read(self.0.path())? else { return Ok(()) };

@@ -64,6 +64,7 @@ impl BridgeState {
     }
 
     pub fn load(&mut self) -> Result<(), OpenError> {
+        SCHEMA.set_aside_if_damaged(self.connection.path())?;
         let Some(connection) = SCHEMA.read(self.connection.path())? else { return Ok(()) };
         self.filters = connection
             .prepare("SELECT filter, downloaded FROM filters WHERE session = ?")?

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use base64::Engine;
 use parking_lot::Mutex;
-use rusqlite::{Connection, Row, TransactionBehavior, params};
+use rusqlite::{Connection, OptionalExtension, Row, TransactionBehavior, params};
 
 use crate::config::Config;
 use crate::reading::{
@@ -189,6 +189,13 @@ impl DeadLetters {
         &self.path
     }
 
+    /// Opens the file for a daemon that starts. A damaged file is set aside. One of a newer format is
+    /// an error now, and not at the first bad payload.
+    pub fn recover(&self) -> anyhow::Result<()> {
+        SCHEMA.set_aside_if_damaged(&self.path)?;
+        self.totals().map(drop)
+    }
+
     /// Stores the letters durably, and returns how many older ones the cap pushed out.
     pub fn add<'a>(&self, letters: impl Iterator<Item = &'a Letter>) -> anyhow::Result<u64> {
         self.with(|connection| {
@@ -248,24 +255,32 @@ impl DeadLetters {
     }
 
     /// Visits the newest `limit` of the selected letters, oldest first, until `visit` says stop.
+    ///
+    /// No read is open during a visit, since a slow one would keep the WAL from being emptied.
     pub fn list(
         &self,
         selection: &Selection,
         limit: i64,
         mut visit: impl FnMut(Letter) -> bool,
     ) -> anyhow::Result<()> {
-        self.if_any(|connection| {
-            let newest =
-                format!("SELECT id FROM letters WHERE {SELECTED} ORDER BY id DESC LIMIT {limit}");
-            let mut query = connection.prepare(&format!(
-                "SELECT {COLUMNS} FROM letters WHERE id IN ({newest}) ORDER BY id"
-            ))?;
-            let mut rows = query.query(selection.parameters())?;
-            while let Some(row) = rows.next()?
-                && visit(Letter::from_row(row)?)
-            {}
-            Ok(())
-        })
+        let newest =
+            format!("SELECT id FROM letters WHERE {SELECTED} ORDER BY id DESC LIMIT {limit}");
+        let ids: Vec<i64> = self.if_any(|connection| {
+            connection
+                .prepare(&newest)?
+                .query_map(selection.parameters(), |row| row.get(0))?
+                .collect()
+        })?;
+        let one = format!("SELECT {COLUMNS} FROM letters WHERE id = ?");
+        for id in ids.into_iter().rev() {
+            let letter = self.if_any(|connection| {
+                connection.prepare_cached(&one)?.query_row([id], Letter::from_row).optional()
+            })?;
+            if letter.is_some_and(|letter| !visit(letter)) {
+                break;
+            }
+        }
+        Ok(())
     }
 
     /// How many letters are selected.

@@ -30,8 +30,9 @@ fn check(daemon: &Daemon, sql: impl Fn(&str) -> String) {
     daemon.write("/write", "air,node=n7 t=22.5,rh=40i 3000\nair,node=n7 t=\"hot\" 4000");
     daemon.write("/ingest/t", awkward());
     daemon.drain();
-    assert_eq!(sql("SELECT t, rh FROM air WHERE node = 'n7' ORDER BY time"), "21.5|\n22.5|40");
-    assert_eq!(sql("SELECT node, rh FROM air_last_by_node ORDER BY node"), "n7|40\nn8|");
+    assert_eq!(sql("SELECT t, rh FROM air WHERE node = 'n7' ORDER BY time"), "21.5|\n22.5|40\n|");
+    assert_eq!(sql("SELECT t_string FROM air WHERE t IS NULL"), "hot");
+    assert_eq!(sql("SELECT node, t_string FROM air_last_by_node ORDER BY node"), "n7|hot\nn8|");
     assert_eq!(
         sql("SELECT time_2, \"T\", x_origin, node, node_2 FROM \"x\"\"y'z_last_by_value\""),
         "1.5|2|o|it's|f"
@@ -46,9 +47,9 @@ fn check(daemon: &Daemon, sql: impl Fn(&str) -> String) {
     daemon.drain();
     let reasons: Vec<_> =
         daemon.dead_letters().iter().map(|letter| letter["reason"].to_string()).collect();
-    let wanted = ["has the type float, which cannot hold this string", "max_tables", "max_columns"];
+    let wanted = ["max_tables", "max_columns"];
     assert!(
-        reasons.len() == 3
+        reasons.len() == 2
             && reasons.iter().zip(wanted).all(|(reason, text)| reason.contains(text)),
         "{reasons:?}"
     );
@@ -98,7 +99,7 @@ fn sqlite_has_a_table_for_each_measurement_and_exports_what_was_sent() {
     ]);
     assert_eq!(
         lines,
-        "air,node=n7 t=21.5 1000\nold v=1.0 1500\nair,node=n8 t=5.0 2000\nair,node=n7 t=22.5,rh=40i 3000\n"
+        "air,node=n7 t=21.5 1000\nold v=1.0 1500\nair,node=n8 t=5.0 2000\nair,node=n7 t=22.5,rh=40i 3000\nair,node=n7 t=\"hot\" 4000\n"
     );
     assert_eq!(
         daemon.run(&["export", "--format", "line", "--tag", "node=n7", "--field", "rh"]),

@@ -37,7 +37,10 @@ fn a_bad_configuration_names_its_line_key_and_remedy() {
             "tandemd.toml:2: types.a.sink.url: a http sink needs a `url`",
         ),
         ("[types.a]\nsink = 'postgres://me:hush@db'", "types.a.sink: expected a table"),
-        ("[types.a.sink]\nheaders = 'Token hush'", "types.a.sink.headers: expected a map"),
+        (
+            "[types.a.sink]\nkind = 'http'\nheaders = 'Token hush'",
+            "types.a.sink.headers: expected a map",
+        ),
         ("[credentials]\na = 'hush'", "credentials.a: expected a table"),
         (
             "[types.a]\nsink = { kind = 'nats', url = 'localhost' }\nsource = { kind = 'nats', url = 'localhost' }",

@@ -10,8 +10,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tandemd::config::Config;
-use tandemd::config::file::Source;
+use tandemd::config::file::{ConfigError, Source};
 use tandemd::decode::Options;
+use tandemd::pipeline::Setup;
 
 use crate::common::daemon::Daemon;
 use crate::common::process::output;
@@ -35,8 +36,12 @@ fn blocks(page: &str) -> impl Iterator<Item = (&str, &str)> {
     page.split("```").skip(1).step_by(2).map(|block| block.split_once('\n').unwrap())
 }
 
-fn parse(text: &str) -> Config {
-    Config::parse(Source::new("example.toml", text)).unwrap_or_else(|error| panic!("{error}"))
+fn try_parse(text: &str) -> Result<Setup, ConfigError> {
+    Config::parse(Source::new("example.toml", text)).and_then(Setup::resolve)
+}
+
+fn parse(text: &str) -> Setup {
+    try_parse(text).unwrap_or_else(|error| panic!("{error}"))
 }
 
 fn with_examples() -> String {
@@ -49,8 +54,9 @@ fn with_examples() -> String {
 
 #[test]
 fn the_annotated_configuration_sets_the_defaults() {
-    let effective = |config: Config| {
+    let effective = |setup: Setup| {
         use tandemd::model::Stage;
+        let config = &*setup.config;
         let of = &config.types[0];
         let queues = [
             of.handlers.queue(Stage::Handler),
@@ -58,12 +64,15 @@ fn the_annotated_configuration_sets_the_defaults() {
             of.completion.queue(Stage::Completion),
         ];
         let listeners: Vec<_> = config.listen.all().collect();
-        let Config { data_dir, shutdown_timeout, limits, journal, dead_letters, log, .. } = &config;
+        let Config { data_dir, shutdown_timeout, limits, journal, dead_letters, log, .. } = config;
         let general = (data_dir, shutdown_timeout, limits, journal, dead_letters, log, listeners);
-        let tuning = (config.tuning.settings(), config.pool_specs(), queues);
-        format!("{:#?}", (general, tuning, &of.name, Options::of(of, limits), of.batch, &of.sink))
+        let tuning = (config.tuning.settings(), setup.pool_specs(), queues);
+        format!(
+            "{:#?}",
+            (general, tuning, &of.name, Options::of(of, limits), of.batch, &setup.types[0].sinks)
+        )
     };
-    assert_eq!(effective(parse(ANNOTATED)), effective(Config::default()));
+    assert_eq!(effective(parse(ANNOTATED)), effective(parse("types.default.sink.kind = 'sqlite'")));
 }
 
 /// The parser names a table's keys when it meets an unknown one.
@@ -73,7 +82,7 @@ fn the_annotated_configuration_shows_every_key() {
     parse(&text);
     let shown: toml::Value = toml::Value::Table(text.parse().unwrap());
     let tables = "listen listen.tcp listen.tcp.tls credentials.* bridges.* limits journal \
-                  dead_letters log tuning types.* types.*.batch types.*.duplicates types.*.sink \
+                  dead_letters log tuning types.* types.*.batch types.*.duplicates \
                   types.*.source types.*.pivot types.*.time_window demux broker broker.anonymous";
     for path in tables.split_whitespace().chain([""]) {
         let probe = format!("{}.unknown = 1", path.replace('*', "x"));
@@ -84,13 +93,39 @@ fn the_annotated_configuration_shows_every_key() {
             let children = found.iter().flat_map(|value| value.as_table()).flatten();
             found = children.filter(|(key, _)| step == "*" || *key == step).map(|x| x.1).collect();
         }
-        if path == "types.*.sink" {
-            found.push(&shown["types"]["plant"]["sinks"]["far"]);
-        } else if path == "demux" {
+        if path == "demux" {
             found.push(&shown["types"]["warehouse"]["completion"]);
         }
         for key in known.split('`').skip(1).step_by(2) {
             assert!(found.iter().any(|table| table.get(key).is_some()), "{path}.{key} is missing");
+        }
+    }
+}
+
+/// A sink names its kind's keys when it meets an unknown one.
+#[test]
+fn the_annotated_configuration_shows_every_key_of_a_sink() {
+    let shown: toml::Table = with_examples().parse().unwrap();
+    let mut tables = Vec::new();
+    for sensor_type in shown["types"].as_table().unwrap().values() {
+        tables.extend(sensor_type.get("sink"));
+        tables.extend(
+            sensor_type.get("sinks").iter().flat_map(|sinks| sinks.as_table().unwrap().values()),
+        );
+    }
+    let list_after = |config: &str, words: &str| -> Vec<String> {
+        let message = try_parse(config).unwrap_err().message;
+        let (list, _) = message.split_once(words).unwrap().1.split_once(')').unwrap();
+        list.split(", ").map(String::from).collect()
+    };
+    for kind in list_after("types.t.sink.kind = 'unknown'", "known here: ") {
+        for key in
+            list_after(&format!("types.t.sinks.s = {{ kind = '{kind}', unknown = 1 }}"), "it has: ")
+        {
+            assert!(
+                tables.iter().any(|table| table.get(&key).is_some()),
+                "{kind}: {key} is missing"
+            );
         }
     }
 }

@@ -41,6 +41,8 @@ pub struct Flood {
     /// Readings are this many nanoseconds apart. With 0, all share one time.
     spacing: u64,
     epoch: u64,
+    /// Between one sender's rounds of 20 readings.
+    pause: Duration,
 }
 
 impl Flood {
@@ -51,11 +53,17 @@ impl Flood {
             senders: Vec::new(),
             spacing: spacing.as_nanos() as u64,
             epoch,
+            pause: Duration::from_millis(1),
         }
     }
 
     pub fn starting_at(self, number: u64) -> Self {
         self.tally.next.store(number, SeqCst);
+        self
+    }
+
+    pub fn with_pause(mut self, pause: Duration) -> Self {
+        self.pause = pause;
         self
     }
 
@@ -101,6 +109,7 @@ impl Flood {
         + 'static,
     ) -> Self {
         let (tally, spacing, epoch) = (Arc::clone(&self.tally), self.spacing, self.epoch);
+        let pause = self.pause;
         self.senders.push(thread::spawn(move || {
             let lines = || {
                 let first = tally.next.fetch_add(20, SeqCst);
@@ -111,7 +120,7 @@ impl Flood {
             while !tally.stop.load(SeqCst) && tally.next.load(SeqCst) < MOST_READINGS {
                 let went_well =
                     round(&lines, &|number| tally.acknowledged.lock().extend([number])).is_some();
-                thread::sleep(Duration::from_millis(if went_well { 1 } else { 10 }));
+                thread::sleep(if went_well { pause } else { Duration::from_millis(10) });
             }
         }));
         self

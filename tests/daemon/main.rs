@@ -5,6 +5,8 @@
 mod common;
 
 mod access;
+mod altered;
+mod altered_postgres;
 mod branches;
 mod bridge;
 mod broker;
@@ -22,6 +24,7 @@ mod flood;
 mod http;
 mod identity;
 mod limits;
+mod local_data;
 mod mqtt;
 mod nats;
 mod neighbours;
@@ -29,6 +32,8 @@ mod observe;
 mod packed;
 mod payloads;
 mod postgres;
+mod reloads;
+mod retention;
 mod sinks;
 mod site;
 mod syncs;

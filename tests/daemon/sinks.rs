@@ -7,8 +7,9 @@ use serde_json::Value;
 use crate::common::daemon::{Daemon, check_connect, json_lines};
 use crate::common::servers::Server;
 use crate::common::wait_until;
-use crate::flood::{Flood, Sent, fixed_ports, numbers_in_postgres};
+use crate::flood::{Flood, Sent, fixed_ports, lines, numbers_in_postgres};
 use crate::scratch;
+use crate::webhook::{Mood, Webhook};
 
 /// Stops the server and kills the daemon in turn, with load all the while.
 fn endure(
@@ -124,4 +125,55 @@ fn a_wrong_url_is_found_by_check_and_costs_no_reading() {
             (100.0, 0)
         );
     }
+}
+
+#[test]
+#[ignore = "needs InfluxDB and VictoriaMetrics"]
+fn a_key_named_time_is_renamed_for_influxdb_alone() {
+    let influxdb = Server::influxdb(scratch(), "d");
+    let victoria = Server::victoria_metrics(scratch());
+    let daemon = Daemon::start(&format!(
+        "types.t.sinks.a = {{ kind = 'http', url = '{}' }}\ntypes.t.sinks.b = {{ kind = 'http', url = '{}' }}",
+        influxdb.url("/write?db=d"),
+        victoria.url("/write")
+    ));
+    daemon.write("/write", "m time=5,v=1\nclash,time=tag time=6,time_2=7");
+    daemon.drain();
+    let values = |query: &str| {
+        let answer: Value =
+            serde_json::from_str(&influxdb.ask(&format!("/query?db=d&q={query}"))).unwrap();
+        let row = answer.pointer("/results/0/series/0/values/0").and_then(Value::as_array).unwrap();
+        Value::from(&row[1..])
+    };
+    assert_eq!(values("SELECT+time_2,v+FROM+m"), serde_json::json!([5, 1]));
+    assert_eq!(values("SELECT+time_2,time_3,time_4+FROM+clash"), serde_json::json!([7, 6, "tag"]));
+    wait_until("VictoriaMetrics has the key as it was", || {
+        victoria.ask("/api/v1/label/__name__/values").contains("\"m_time\"")
+    });
+    assert_eq!(["a", "b"].map(|sink| daemon.metric("sink_warnings", &[sink])), [1.0, 0.0]);
+}
+
+#[test]
+#[ignore = "needs InfluxDB"]
+fn a_point_that_is_too_old_for_influxdb_does_not_stall_the_others() {
+    let influxdb = Server::influxdb(scratch(), "d");
+    influxdb.ask("/query?q=ALTER+RETENTION+POLICY+autogen+ON+d+DURATION+1h+SHARD+DURATION+1h");
+    let daemon = Daemon::start(&format!(
+        "types.t.sink = {{ kind = 'http', url = '{}' }}",
+        influxdb.url("/write?db=d")
+    ));
+    daemon.write("/write", "m n=1 1000");
+    daemon.write("/write", "m,k=a n=2\nm n=3 2000\nm,k=b n=4");
+    daemon.drain();
+    assert_eq!(daemon.dead_letters().len(), 2);
+    assert!(influxdb.ask("/query?db=d&q=SELECT+sum(n)+FROM+m").contains(",6]"));
+}
+
+#[test]
+fn a_partial_write_with_the_status_500_is_a_refusal() {
+    let hook = Webhook::start(Mood::PartialWrite);
+    let daemon = Daemon::start(&hook.config());
+    daemon.write("/write", lines(0..1000));
+    daemon.drain();
+    assert_eq!((hook.numbers().len(), daemon.dead_letters().len()), (999, 1));
 }

@@ -12,6 +12,8 @@ use serde_json::Value;
 pub enum Mood {
     /// Takes every batch but one with a number for which [`is_poison`] holds.
     Picky,
+    /// Refuses the same batches as InfluxDB 2.0 refuses a point that is too old.
+    PartialWrite,
     /// Answers every batch so.
     Status(u16),
     /// Answers 200 with a login page.
@@ -59,8 +61,11 @@ impl Webhook {
             Mood::Picky if readings.iter().any(|(number, _)| is_poison(*number)) => {
                 (400, "no, hush")
             }
+            Mood::PartialWrite if readings.iter().any(|(number, _)| is_poison(*number)) => {
+                (500, "partial write: points beyond retention policy dropped=1")
+            }
             Mood::Status(status @ 300..) => (status, "no, hush"),
-            Mood::Picky | Mood::Status(_) => {
+            Mood::Picky | Mood::PartialWrite | Mood::Status(_) => {
                 self.taken.lock().extend(readings);
                 (200, "OK")
             }

@@ -54,6 +54,7 @@ fn the_line_protocol_corpus() {
             ..Framing::default()
         };
         let payload = Payload {
+            is_clock_ahead: false,
             spill: false,
             bytes: &text,
             arrival: input["defaultTime"].as_i64().unwrap(),

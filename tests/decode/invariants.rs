@@ -130,6 +130,7 @@ pub fn settings(bytes: &[u8]) {
     }
     // A listener's address would be looked up, and a test must stay on this machine.
     if !text.contains("listen") && !text.contains('\\') {
-        let _ = Config::parse(Source::new("fuzz", text));
+        let _ =
+            Config::parse(Source::new("fuzz", text)).and_then(tandemd::pipeline::Setup::resolve);
     }
 }

@@ -15,6 +15,7 @@ use serde_json::Value;
 use tandemd::config::Config;
 use tandemd::config::file::Source;
 use tandemd::decode::{Decoder, Options, Payload, Report};
+use tandemd::pipeline::{Decoding, Setup};
 use tandemd::reading::{Block, render};
 
 /// The arrival time of every payload.
@@ -23,8 +24,8 @@ const NOW: i64 = 1_700_000_000_000_000_000;
 /// The options of a type with these keys.
 fn configured(keys: &str) -> Options {
     let config = Config::parse(Source::new("test", format!("[types.m]\n{keys}")));
-    let config = config.unwrap_or_else(|error| panic!("{error}"));
-    Options::of(&config.types[0], &config.limits)
+    let setup = config.and_then(Setup::resolve).unwrap_or_else(|error| panic!("{error}"));
+    Decoding::options(&setup.config, &setup.types[0]).unwrap()
 }
 
 fn decode(options: &Options, bytes: &[u8]) -> (Vec<Value>, Report) {

@@ -55,7 +55,7 @@ impl Host {
             arrival: self.arrival,
             tags: &[("topic", &topic)],
             framing,
-            spill: false,
+            ..Payload::default()
         };
         let (readings, report) = decode_with(&mut self.decoder, payload);
         report.rejection.map_or(Ok(readings), |rejection| Err(rejection.to_string()))

@@ -15,9 +15,10 @@ use tandemd::config::file::Source;
 use tandemd::config::units::Size;
 use tandemd::decode::Decoder;
 use tandemd::metrics::Metrics;
-use tandemd::pipeline::{Job, Message, Messages, Parts, Pipeline};
+use tandemd::pipeline::{Job, Message, Messages, Parts, Pipeline, Setup};
 use tandemd::reading::{Envelope, Framing, Via};
 use tandemd::sink::{Run, Sink, SinkError, Writer};
+use tandemd::store::clock::Clock;
 use tandemd::store::dead_letters::DeadLetters;
 use tandemd::store::journal::storage::Storage;
 
@@ -79,17 +80,18 @@ fn start(disk: &Disk, ledger: &Arc<Mutex<Ledger>>) -> anyhow::Result<Pipeline> {
     (config.journal.max_size, config.journal.min_free) = (Size(4000), Size(0));
     config.limits.sensors = 0;
     ledger.lock().resumed += usize::from(disk.after_kill().size("checkpoint").is_ok());
-    Pipeline::start(&config, Metrics::new()?.into(), DeadLetters::new(&config).into(), |_| {
-        Ok(Parts {
-            storage: Box::new(disk.clone()),
-            sinks: (0..sinks)
-                .map(|index| Arc::new(Slow(disk.clone(), Arc::clone(ledger), index)) as _)
-                .collect(),
-            options: Default::default(),
-            decode: Decoder::decode,
-            checkpoint_every: Duration::ZERO,
-        })
-    })
+    let parts = Parts {
+        storage: Box::new(disk.clone()),
+        sinks: (0..sinks)
+            .map(|index| Arc::new(Slow(disk.clone(), Arc::clone(ledger), index)) as _)
+            .collect(),
+        options: Default::default(),
+        decode: Decoder::decode,
+        checkpoint_every: Duration::ZERO,
+    };
+    let letters = DeadLetters::new(&config).into();
+    let clock = Clock::open(&config.data_dir).into();
+    Pipeline::start(&Setup::resolve(config)?, vec![parts], Metrics::new()?.into(), letters, clock)
 }
 
 /// Runs until the disk stops, which may be between any two of its operations.

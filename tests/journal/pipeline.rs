@@ -12,9 +12,10 @@ use tandemd::config::Config;
 use tandemd::config::file::Source;
 use tandemd::decode::{Decoder, Payload, Report};
 use tandemd::metrics::Metrics;
-use tandemd::pipeline::{Job, JobResult, Message, Messages, Parts, Pipeline, Refusal};
+use tandemd::pipeline::{Job, JobResult, Message, Messages, Parts, Pipeline, Refusal, Setup};
 use tandemd::reading::{Block, Envelope, Framing, Via};
 use tandemd::sink::{Run, Sink, SinkError, Writer};
+use tandemd::store::clock::Clock;
 use tandemd::store::dead_letters::DeadLetters;
 
 use crate::common::{PATIENCE, wait_until};
@@ -86,18 +87,18 @@ impl Rig {
         let mut config = Config::parse(Source::new("test", config)).unwrap();
         config.data_dir = folder.path().into();
         let letters = Arc::new(DeadLetters::new(&config));
-        let parts = |_: &_| {
-            Ok(Parts {
-                storage: Box::new(disk.clone()),
-                sinks: vec![Arc::new(sink.clone())],
-                options: Default::default(),
-                decode: fragile,
-                checkpoint_every: Duration::from_millis(20),
-            })
+        let parts = Parts {
+            storage: Box::new(disk.clone()),
+            sinks: vec![Arc::new(sink.clone())],
+            options: Default::default(),
+            decode: fragile,
+            checkpoint_every: Duration::from_millis(20),
         };
+        let setup = Setup::resolve(config).unwrap();
+        let metrics = Metrics::new().unwrap().into();
+        let clock = Clock::open(folder.path()).into();
         let pipeline =
-            Pipeline::start(&config, Metrics::new().unwrap().into(), Arc::clone(&letters), parts)
-                .unwrap();
+            Pipeline::start(&setup, vec![parts], metrics, Arc::clone(&letters), clock).unwrap();
         Self { pipeline, letters, _folder: folder }
     }
 

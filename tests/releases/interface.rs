@@ -7,6 +7,7 @@ use std::process::Command;
 use serde_json::Value;
 use tandemd::config::Config;
 use tandemd::config::file::Source;
+use tandemd::pipeline::Setup;
 
 use crate::common::daemon::{Daemon, request};
 use crate::common::process::output;
@@ -65,7 +66,7 @@ fn configurations_plans_and_scenarios_are_still_read() {
         });
         let every_key = uncommented.collect::<Vec<_>>().join("\n");
         for text in [&reference, &every_key, &release.read("config/paper.toml")] {
-            Config::parse(Source::new("released.toml", text)).unwrap();
+            Setup::resolve(Config::parse(Source::new("released.toml", text)).unwrap()).unwrap();
         }
 
         for file in release.files("config/plans") {

@@ -18,7 +18,7 @@ function flow(status, rates) {
   return ["idle", "No readings yet", "The daemon printed its addresses, and a command that sends a first reading."];
 }
 
-function safety({ types, orphans, tuning }) {
+function safety({ types, orphans, tuning, clock_warning: clockWarning }) {
   const [damaged, backlog] = [sum(types, "damaged_bytes"), sum(types, "backlog")];
   const fullness = (type) => type.journal_bytes / type.journal_max_bytes;
   const fullest = types.reduce((most, type) => (fullness(type) > fullness(most) ? type : most));
@@ -30,6 +30,9 @@ function safety({ types, orphans, tuning }) {
   if (damaged > 0) return ["bad", "Journal damaged", `${bytes(damaged)} could not be read, and were set aside. See the log.`];
   if (fullness(fullest) > 0.8) return ["warn", "Safe, but nearly full", `The journal of ${fullest.name} is ${percent(fullness(fullest))} full. ${waiting}`];
   if (orphans.length) return ["warn", "Safe, but stranded", `${count(sum(orphans, "readings"), "reading")} wait for types or sinks that are not configured: ${orphans.map((orphan) => sinkName(orphan.name, orphan.sink)).join(", ")}.`];
+  const warnings = types.flatMap((type) => type.sinks.flatMap((sink) => sink.warnings.map((text) => `${sinkName(type.name, sink.name)}: ${text}.`)));
+  if (clockWarning !== null) warnings.unshift(`Clock: ${clockWarning}.`);
+  if (warnings.length) return ["warn", "Safe, but needs attention", warnings.join(" ")];
   if (backlog === 0) return ["good", "Safe", "Everything acknowledged has been delivered."];
   if (tuning.time_to_drain === null || types.some((type) => type.sink_error !== null)) return ["warn", "Safe, but falling behind", waiting];
   return ["good", "Safe", tuning.time_to_drain > 1 ? `${waiting} Caught up in ${time(tuning.time_to_drain)}.` : waiting];

@@ -16,7 +16,7 @@ use anyhow::{Context, ensure};
 use super::{ConfigFile, type_named};
 use crate::config::{Config, Format, Type};
 use crate::decode::{self, Decoder, Payload};
-use crate::pipeline::Decoding;
+use crate::pipeline::{Decoding, Setup};
 use crate::reading::time::{self, Precision};
 use crate::reading::{Block, Nanos};
 use pieces::{Cut, Pieces};
@@ -57,7 +57,8 @@ impl Read for Counted<'_> {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
-    let (config, name) = (args.config.load()?, args.file.display());
+    let setup = args.config.setup()?;
+    let name = args.file.display();
     let file = (args.file.as_os_str() != "-")
         .then(|| File::open(&args.file))
         .transpose()
@@ -68,7 +69,8 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let read = Cell::new(0);
     let mut import = Import {
         args,
-        config: &config,
+        config: &setup.config,
+        setup: &setup,
         types: HashMap::new(),
         // A reading with no time must get the same one when the file is imported again.
         arrival: changed.map_or_else(time::now, |since| since.as_nanos() as Nanos),
@@ -100,7 +102,7 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let Import { readings, faults, repeats, .. } = import;
     outcome.with_context(|| format!("stopped after {readings} readings of {name}"))?;
     if repeats {
-        let ledgers = config.data_dir.join("imports");
+        let ledgers = setup.config.data_dir.join("imports");
         writeln!(
             io::stderr(),
             "note: batches that {} lists as imported were not sent again",
@@ -118,6 +120,7 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
 struct Import<'a> {
     args: &'a Args,
     config: &'a Config,
+    setup: &'a Setup,
     types: HashMap<&'a str, (Decoder, Target)>,
     arrival: Nanos,
     /// Before the piece in hand.
@@ -240,7 +243,8 @@ impl<'a> Import<'a> {
         let (decoder, target) = match self.types.entry(&of.name) {
             Entry::Occupied(entry) => entry.into_mut(),
             Entry::Vacant(entry) => {
-                let mut options = Decoding::options(self.config, of)?;
+                let setup = &self.setup.types[type_named(self.config, &of.name)?];
+                let mut options = Decoding::options(self.config, setup)?;
                 if format == Format::Readings {
                     // It has been through a type's rules already.
                     options = decode::Options {
@@ -253,7 +257,7 @@ impl<'a> Import<'a> {
                     (format, self.args.precision.or(options.times.unit));
                 // History is as old as it is.
                 options.time_window.iter_mut().for_each(|window| window.past = None);
-                entry.insert((Decoder::new(options.into()), Target::open(self.config, of)?))
+                entry.insert((Decoder::new(options.into()), Target::open(self.config, setup)?))
             }
         };
         let (bytes, mut block) = ([heading, text].concat(), Block::default());

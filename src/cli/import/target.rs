@@ -3,15 +3,18 @@
 use std::collections::HashSet;
 use std::fs::{self, File};
 use std::io::Write;
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, bail};
 use foldhash::HashMap;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use crate::config::{Config, SinkKind, Type};
+use crate::config::{Config, SinkConfig};
+use crate::pipeline::TypeSetup;
 use crate::reading::{Block, Identity, Nanos};
-use crate::sink::{self, Run, Sink, SinkError, Writer};
+use crate::sink::{Description, Run, Sink, SinkError, Writer};
+use crate::store::privacy;
 
 const ATTEMPTS: u32 = 5;
 /// After so many refusals in a row it is the sink that is at fault.
@@ -27,8 +30,8 @@ pub(super) struct Target {
 }
 
 struct Outlet {
-    of: Type,
-    sink: std::sync::Arc<dyn Sink>,
+    config: SinkConfig,
+    sink: Arc<dyn Sink>,
     writer: Option<Box<dyn Writer>>,
     /// For a sink that cannot drop a repeat: the hashes of the batches that it has had.
     ledger: Option<(HashSet<u64>, File)>,
@@ -36,11 +39,13 @@ struct Outlet {
 }
 
 impl Target {
-    pub fn open(config: &Config, of: &Type) -> anyhow::Result<Self> {
-        let outlet = |of: Type| {
-            let sink = sink::configure(config, &of)?;
+    pub fn open(config: &Config, setup: &TypeSetup) -> anyhow::Result<Self> {
+        privacy::guard_data_folder(&config.data_dir);
+        let outlet = |description: &Arc<Description>| {
+            let sink = description.build(config)?;
+            sink.probe()?;
             sink.start()?;
-            let path = config.data_dir.join("imports").join(of.label());
+            let path = config.data_dir.join("imports").join(description.config().label());
             let ledger = || {
                 fs::create_dir_all(config.data_dir.join("imports"))?;
                 let mut file = File::options().append(true).create(true).open(&path)?;
@@ -52,16 +57,21 @@ impl Target {
                 file.write_all(if bytes.is_empty() { LEDGER } else { &[] })?;
                 Ok((bytes.as_chunks().0.iter().copied().map(u64::from_le_bytes).collect(), file))
             };
-            let forgets = matches!(of.sink.kind, SinkKind::File | SinkKind::Http | SinkKind::Nats);
-            let ledger = forgets
+            let ledger = (!description.properties.is_repeat_harmless)
                 .then(ledger)
                 .transpose()
                 .with_context(|| format!("cannot use {}", path.display()))?;
-            anyhow::Ok(Outlet { of, sink, writer: None, ledger, refused: 0 })
+            anyhow::Ok(Outlet {
+                config: description.config().clone(),
+                sink,
+                writer: None,
+                ledger,
+                refused: 0,
+            })
         };
-        let sinks = of.branches().into_iter().map(outlet).collect::<anyhow::Result<_>>()?;
+        let sinks = setup.sinks.iter().map(outlet).collect::<anyhow::Result<_>>()?;
         Ok(Self {
-            origin: xxh3_64(format!("import {}", of.name).as_bytes()),
+            origin: xxh3_64(format!("import {}", setup.config.name).as_bytes()),
             seen: Default::default(),
             sinks,
         })
@@ -95,7 +105,7 @@ impl Target {
             .collect();
         let mut repeats = false;
         for outlet in &mut self.sinks {
-            for batch in runs.chunks(outlet.of.batch.max_readings as usize) {
+            for batch in runs.chunks(outlet.config.batch.max_readings as usize) {
                 let hash = batch.iter().fold(0, |hash, run| {
                     xxh3_64_with_seed(&run.identity.first.to_le_bytes(), hash)
                 });
@@ -115,7 +125,7 @@ impl Target {
 impl Outlet {
     /// Returns whether any were taken.
     fn write(&mut self, runs: &[Run<'_>], refused: &mut dyn FnMut(String)) -> anyhow::Result<bool> {
-        let label = self.of.label();
+        let label = self.config.label();
         for attempt in 1.. {
             let writer = self
                 .writer
@@ -124,9 +134,12 @@ impl Outlet {
                 .map_err(SinkError::retry);
             match writer.and_then(|writer| self.writer.insert(writer).write(runs)) {
                 Ok(()) => break,
-                Err(SinkError::Retry { cause, .. }) if attempt == ATTEMPTS => {
+                Err(SinkError::Retry { cause, .. } | SinkError::Postponed { cause })
+                    if attempt == ATTEMPTS =>
+                {
                     bail!("the sink of {label} fails: {cause}")
                 }
+                Err(SinkError::Postponed { .. }) => std::thread::sleep(Duration::from_secs(2)),
                 Err(SinkError::Retry { after, .. }) => {
                     self.writer = None;
                     std::thread::sleep(after.unwrap_or(Duration::from_millis(200) * attempt));

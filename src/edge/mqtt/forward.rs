@@ -9,7 +9,7 @@ use crate::broker::{Broker, Loss, Publication, SessionId};
 use crate::decode::sparkplug;
 use crate::edge::intake::Verdict;
 use crate::net::mqtt::packet::Publish;
-use crate::reading::{Nanos, time};
+use crate::reading::Nanos;
 
 /// Past this, even a message that needs no answer holds its sender back until it is saved.
 const MOST_UNSAVED_BYTES: usize = 4 << 20;
@@ -87,7 +87,7 @@ impl Forwarder {
                 let is_taken = broker.publish(
                     from,
                     Publication { topic, properties, payload, qos, retain, expiry },
-                    arrival,
+                    hub.clock.correct(arrival),
                 );
                 also(broker);
                 if !is_taken && verdict.is_none() {
@@ -113,7 +113,7 @@ impl Forwarder {
 }
 
 fn ask_for_rebirth(hub: &Hub, data_topic: &str) {
-    let (now, mut lately) = (time::now(), hub.rebirths.lock());
+    let (now, mut lately) = (hub.clock.now(), hub.rebirths.lock());
     if !(lately.until - REBIRTH_EVERY..lately.until).contains(&now) {
         *lately = Rebirths { until: now + REBIRTH_EVERY, ..Rebirths::default() };
     }

@@ -17,7 +17,6 @@ use crate::net::mqtt::packet::{self, Connect};
 use crate::net::mqtt::wire::{self, Reason, Version, Violation};
 use crate::net::websocket;
 use crate::pipeline::Refusal;
-use crate::reading::time;
 
 /// A stranger gets this much memory, and a will is kept for as long as its connection.
 const MOST_CONNECT_BYTES: usize = 16 << 10;
@@ -113,11 +112,8 @@ async fn converse(mut connection: Connection, connect: Box<Connect>, client: &Cl
             Some(will) if will.delay.min(session_expiry) > 0 => (Some(*will), None),
             will => (None, will),
         };
-        client
-            .intake
-            .shared
-            .hub
-            .with(|broker| broker.disconnect(session, session_expiry, delayed, time::now()));
+        let hub = &client.intake.shared.hub;
+        hub.with(|broker| broker.disconnect(session, session_expiry, delayed, hub.clock.now()));
         if let Some(will) = due {
             wills::publish(&client.intake, &seat, &will, &sender).await;
         }

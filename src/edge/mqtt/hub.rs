@@ -15,8 +15,9 @@ use crate::broker::{Bounds, Broker, Loss, Stamp, Totals};
 use crate::config::Config;
 use crate::edge::access::Keyring;
 use crate::metrics::BrokerMetrics;
+use crate::reading::Nanos;
 use crate::reading::text::excerpt;
-use crate::reading::{Nanos, time};
+use crate::store::clock::Clock;
 use crate::store::sessions::SessionFile;
 
 const RETRY_AFTER: Duration = Duration::from_millis(500);
@@ -28,6 +29,8 @@ pub(in crate::edge) struct Save(u64);
 pub(in crate::edge) struct Hub {
     /// Without `[broker]` there are sessions, and no messages for them.
     pub(super) is_broker: bool,
+    /// Sessions and messages expire by this, so that a jump of the wall clock does not end them all.
+    pub(super) clock: Arc<Clock>,
     pub(super) seats: Seats,
     pub(super) rebirths: Mutex<Rebirths>,
     /// With the save that its unsaved changes will be in.
@@ -77,6 +80,7 @@ impl Hub {
         config: &Config,
         keyring: &Keyring,
         metrics: BrokerMetrics,
+        clock: Arc<Clock>,
     ) -> anyhow::Result<Arc<Self>> {
         let own = config.broker.clone().unwrap_or_default();
         let mut broker = Broker::new(Bounds {
@@ -88,9 +92,10 @@ impl Hub {
         let file = SessionFile::new(config.data_dir.join("mqtt.sessions"));
         file.load(|change| broker.apply(change))
             .with_context(|| format!("cannot read {}", file.path().display()))?;
-        broker.recovered(time::now());
+        broker.recovered(clock.now());
         let hub = Arc::new(Self {
             is_broker: config.broker.is_some(),
+            clock,
             seats: Seats::default(),
             rebirths: Mutex::default(),
             broker: Mutex::new((broker, Save(1))),

@@ -7,7 +7,7 @@ use crate::broker::{Entry, Message, Outgoing, SessionId};
 use crate::net::mqtt::encode::{Delivery, PUBREL, Style};
 use crate::net::mqtt::properties::Properties;
 use crate::net::mqtt::wire::Reason;
-use crate::reading::{Nanos, time};
+use crate::reading::Nanos;
 
 /// Well under what stops a connection from being read, so its acknowledgements are always heard.
 const ENOUGH_BYTES: usize = 48 << 10;
@@ -84,7 +84,8 @@ impl Outbox {
         if self.is_midway() || out.len() >= ENOUGH_BYTES {
             return (out.len() > before, None);
         }
-        let (now, style, most, mut must_wait) = (time::now(), self.style, self.packet_bytes, false);
+        let (now, style, most, mut must_wait) =
+            (hub.clock.now(), self.style, self.packet_bytes, false);
         let fits = |entry: &Entry, message: &Message| {
             style.delivery_bytes(&describe(entry, message, false, now)) <= most
         };

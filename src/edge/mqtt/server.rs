@@ -22,7 +22,7 @@ use crate::net::mqtt::packet::{Connect, Progress, Publish, Qos, Request};
 use crate::net::mqtt::wire::{self, Reason, Version, Violation, forbidden};
 use crate::pipeline::{Fault, Refusal};
 use crate::reading::text::excerpt;
-use crate::reading::{Sender, Via, time};
+use crate::reading::{Sender, Via};
 
 pub(super) const RECEIVE_MAXIMUM: u16 = 1024;
 
@@ -107,7 +107,7 @@ impl<'a> Conversation<'a> {
         let link = (admitted.grant.readable(key), Arc::clone(seat.bell()));
         let ((session, is_resumed, unreleased), save) = hub.change(|broker| {
             let (session, is_resumed) =
-                broker.connect(key, connect.clean_start, session_expiry, link, time::now());
+                broker.connect(key, connect.clean_start, session_expiry, link, hub.clock.now());
             let stored =
                 broker.receipts(session).filter(|(_, receipt)| *receipt == Receipt::Stored);
             (session, is_resumed, stored.map(|(id, _)| id).collect())
@@ -379,7 +379,8 @@ impl<'a> Conversation<'a> {
             tracing::info!(sender = %self.sender, "a subscriber gets nothing until its credential, or broker.anonymous, has `subscribe`");
             Ok(wanted.options.qos)
         } else {
-            self.change(|broker, session| broker.subscribe(session, &wanted, time::now())).inspect_err(|reason| {
+            let now = self.hub.clock.now();
+            self.change(|broker, session| broker.subscribe(session, &wanted, now)).inspect_err(|reason| {
                 let cause = if *reason == Reason::NotAuthorized { "its credentials do not allow it" } else { "there is no room (limits.sessions_size)" };
                 tracing::warn!(sender = %self.sender, filter = excerpt(&wanted.filter), cause, "refused a subscription");
             })

@@ -9,14 +9,14 @@ use super::seats::Seat;
 use crate::broker::{Loss, Will};
 use crate::edge::intake::{Intake, Patience, Verdict};
 use crate::reading::text::excerpt;
-use crate::reading::{Sender, Via, time};
+use crate::reading::{Sender, Via};
 
 const TEND_EVERY: Duration = Duration::from_millis(500);
 
 pub(in crate::edge) async fn tend(intake: Rc<Intake>) {
     let hub = &intake.shared.hub;
     while !intake.shared.is_closing() {
-        let due: Vec<_> = hub.with(|broker| broker.due(time::now()).take(4096).collect());
+        let due: Vec<_> = hub.with(|broker| broker.due(hub.clock.now()).take(4096).collect());
         // Whoever has the seat sees to its will.
         for key in due {
             let intake = Rc::clone(&intake);
@@ -33,7 +33,9 @@ pub(in crate::edge) async fn tend(intake: Rc<Intake>) {
 
 /// Publishes the will that an absent client left, if it is due.
 pub(super) async fn settle(intake: &Rc<Intake>, seat: &Seat<'_>, clean_start: bool) {
-    let (hub, key, now) = (&intake.shared.hub, &seat.key, time::now());
+    let hub = &intake.shared.hub;
+    let key = &seat.key;
+    let now = hub.clock.now();
     if let Some(will) = hub.with(|broker| broker.due_will(key, clean_start, now)) {
         let sender = Arc::new(Sender::new(None, &key.id, key.principal.label()));
         // One that the journal refused is tried again.
@@ -75,7 +77,7 @@ pub(super) async fn publish(
         }
     }
     if hub.is_broker {
-        hub.with(|broker| broker.publish(None, will.publication(), time::now()));
+        hub.with(|broker| broker.publish(None, will.publication(), hub.clock.now()));
     }
     true
 }

@@ -9,7 +9,6 @@ use async_nats::{ConnectOptions, HeaderMap, ServerAddr};
 
 pub use inspect::covers;
 
-use crate::config::SinkConfig;
 use crate::reading::Identity;
 
 const VERSION: &str = "1";
@@ -23,18 +22,13 @@ pub struct Stream {
     tls: Option<rustls::ClientConfig>,
     pub name: String,
     pub subject: String,
-    replicas: Option<usize>,
-    allow_discard: bool,
+    /// Of a stream that a sink creates.
+    pub replicas: Option<usize>,
+    /// Whether a sink may use a stream that drops old messages when it is full.
+    pub allow_discard: bool,
 }
 
 impl Stream {
-    pub fn of_sink(type_name: &str, sink: &SinkConfig) -> Result<Self, String> {
-        let names = [sink.stream.as_deref(), sink.subject.as_deref()];
-        let files = [sink.credentials_file.as_deref(), sink.ca_file.as_deref()];
-        let (replicas, allow_discard) = (sink.replicas, sink.allow_discard);
-        Ok(Self { replicas, allow_discard, ..Self::new(type_name, &sink.url()?, names, files)? })
-    }
-
     pub fn new(
         type_name: &str,
         url: &str,

@@ -3,6 +3,8 @@
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error, Row};
 
+use super::transaction::shape_of;
+
 const VERSION: u32 = 1;
 const COMMENT: &str = "tandemd format ";
 
@@ -25,7 +27,7 @@ SELECT c.relkind IN ('r', 'p') AS is_table, c.relpersistence = 'u' AS unlogged,
   obj_description(c.oid, 'pg_class') AS comment, row_security_active(c.oid) AS row_security,
   has_any_column_privilege(c.oid, 'INSERT') AS may_insert, quote_ident(current_user) AS role,
   current_setting('fsync') = 'on' AS syncs, pg_is_in_recovery() AS is_standby,
-  columns.names, columns.types, columns.kinds, columns.readable,
+  {shape} AS shape, columns.names, columns.types, columns.kinds, columns.readable,
   ARRAY(SELECT CASE WHEN i.indisunique AND i.indisvalid AND i.indimmediate AND i.indpred IS NULL
                      AND i.indexprs IS NULL THEN coalesce(key.names, '') ELSE '' END
         FROM pg_index i, LATERAL (
@@ -52,6 +54,8 @@ pub(super) struct Table {
     /// What follows `ON CONFLICT`, so that only a replay is skipped.
     pub conflict_target: String,
     pub warnings: Vec<String>,
+    /// Changes whenever a row would have to be written differently.
+    pub shape: String,
 }
 
 #[derive(Debug)]
@@ -68,7 +72,8 @@ pub(super) async fn inspect(
     client: &Client,
     table: &str,
 ) -> Result<Option<Result<Table, String>>, Error> {
-    let row = client.query_typed_opt(INSPECT, &[(&table, Type::TEXT)]).await?;
+    let sql = INSPECT.replace("{shape}", &shape_of("c.oid"));
+    let row = client.query_typed_opt(&sql, &[(&table, Type::TEXT)]).await?;
     row.map(|row| Ok(Found::read(&row)?.judge(table))).transpose()
 }
 
@@ -95,6 +100,7 @@ struct Found {
     is_standby: bool,
     version: Option<u32>,
     role: String,
+    shape: String,
     columns: Vec<(String, Column)>,
     /// The columns of each index that can conflict. It is empty for one that cannot be our key.
     keys: Vec<String>,
@@ -121,6 +127,7 @@ impl Found {
             is_standby: row.try_get("is_standby")?,
             version: comment.and_then(|comment| comment.strip_prefix(COMMENT)?.parse().ok()),
             role: row.try_get("role")?,
+            shape: row.try_get("shape")?,
             columns: texts("names")?.into_iter().zip(columns).collect(),
             keys: texts("keys")?,
         })
@@ -164,6 +171,7 @@ impl Found {
                 .map(|(_, text)| text)
                 .collect(),
             columns,
+            shape: self.shape,
         })
     }
 

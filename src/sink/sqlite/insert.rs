@@ -1,34 +1,21 @@
 //! Writes a batch and its checkpoint in one transaction.
 
-use std::borrow::Borrow;
 use std::ops::Range;
 
 use rusqlite::types::ValueRef;
-use rusqlite::{Connection, Statement, TransactionBehavior};
+use rusqlite::{Connection, Statement};
 
-use super::columns;
-use super::packed::{self, Packer};
-use super::series::SeriesIds;
-use crate::config::{Layout, SinkConfig};
+use super::database::{Database, Known};
+use super::{columns, packed};
 use crate::reading::{Reading, Value, render};
-use crate::sink::columns::Catalog;
+use crate::sink::columns::{RowKey, Rules, group};
+use crate::sink::warnings::Warnings;
 use crate::sink::{Run, SinkError};
 
 /// Rows in one INSERT. Starting a statement costs more than a row does.
 const ROWS_AT_ONCE: usize = 64;
-
-pub(super) struct Database {
-    pub connection: Connection,
-    pub series: SeriesIds,
-    /// What follows dates from this version of the schema.
-    schema_version: Option<i64>,
-    /// The tables of the column layout.
-    catalog: Option<Catalog>,
-    /// The values that a packed row has room for. Rows of version 1 are not packed.
-    width: Option<usize>,
-    packer: Packer,
-    rows: Rows,
-}
+/// The cells of a packed row before its values: time, origin, sequence, series and shape.
+const PACKED_HEAD: usize = 5;
 
 /// Each starts with its time, origin, sequence and series.
 #[derive(Default)]
@@ -51,99 +38,81 @@ struct Checkpoint {
     stored: Range<i64>,
 }
 
-impl From<Connection> for Database {
-    fn from(connection: Connection) -> Self {
-        // Each table of the column layout has up to six statements.
-        connection.set_prepared_statement_cache_capacity(128);
-        Self {
-            connection,
-            series: SeriesIds::default(),
-            schema_version: None,
-            catalog: None,
-            width: None,
-            packer: Packer::default(),
-            rows: Rows::default(),
+/// `column_rules` is set for the column layout. The inner error blames the readings.
+pub(super) fn batch(
+    database: &mut Database,
+    runs: &[Run<'_>],
+    column_rules: Option<&Rules>,
+    warnings: &Warnings,
+) -> rusqlite::Result<Result<(), SinkError>> {
+    let (transaction, known) = database.begin()?;
+    let mut news = Vec::new();
+    if let Some(rules) = column_rules {
+        let mut fresh = Vec::new();
+        for_each_fresh(&transaction, runs, |key, reading| {
+            fresh.push((key, reading));
+            Ok(())
+        })?;
+        match columns::insert(&transaction, &mut known.tables, rules, &group(fresh.into_iter()))? {
+            Ok(changes) => news = changes,
+            Err(fault) => return Ok(Err(fault)),
         }
+    } else {
+        insert_points(&transaction, known, runs)?;
     }
+    known.commit(transaction)?;
+    columns::log(&news, warnings);
+    Ok(Ok(()))
 }
 
-impl Borrow<Connection> for Database {
-    fn borrow(&self) -> &Connection {
-        &self.connection
-    }
-}
-
-impl Database {
-    /// The inner error blames the readings.
-    pub fn insert(
-        &mut self,
-        runs: &[Run<'_>],
-        sink: &SinkConfig,
-    ) -> rusqlite::Result<Result<(), SinkError>> {
-        let (Self { connection, series, schema_version, catalog, width, packer, rows }, mut fresh) =
-            (self, Vec::new());
-        let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-        if series.check_version(&transaction)? {
-            *packer = Packer::default();
-        }
-        let version =
-            || transaction.prepare_cached("PRAGMA schema_version")?.query_row([], |row| row.get(0));
-        if schema_version.take() != Some(version()?) {
-            (*catalog, *width) = (None, packed::width(&transaction)?);
-        }
-        rows.clear();
-        for same_origin in runs.chunk_by(|a, b| a.identity.origin == b.identity.origin) {
-            let mut checkpoint =
-                Checkpoint::load(&transaction, same_origin[0].identity.origin as i64)?;
-            for (sequence, reading) in same_origin.iter().flat_map(Run::numbered) {
-                if !checkpoint.advance(sequence) {
-                    continue;
-                } else if sink.layout == Layout::Columns {
-                    fresh.push(([checkpoint.id, sequence], reading));
-                } else {
-                    let series = series.id(&transaction, reading.series)?;
-                    rows.cells
-                        .extend([reading.time, checkpoint.id, sequence, series].map(Cell::Integer));
-                    match width {
-                        Some(_) => packer.add(&transaction, reading, rows)?,
-                        None => rows.push_json(reading),
-                    }
-                    rows.ends.push(rows.cells.len());
-                }
+/// Visits the readings that the checkpoints do not cover, and moves the checkpoints past them.
+#[inline]
+fn for_each_fresh<'a>(
+    connection: &Connection,
+    runs: &[Run<'a>],
+    mut visit: impl FnMut(RowKey, Reading<'a>) -> rusqlite::Result<()>,
+) -> rusqlite::Result<()> {
+    for same_origin in runs.chunk_by(|a, b| a.identity.origin == b.identity.origin) {
+        let mut checkpoint = Checkpoint::load(connection, same_origin[0].identity.origin as i64)?;
+        for (sequence, reading) in same_origin.iter().flat_map(Run::numbered) {
+            if checkpoint.advance(sequence) {
+                visit(RowKey { time: reading.time, origin: checkpoint.id, sequence }, reading)?;
             }
-            (transaction
-                .prepare_cached("UPDATE checkpoints SET first = ?, next = ? WHERE origin = ?")?)
-            .execute([checkpoint.stored.start, checkpoint.stored.end, checkpoint.origin])?;
         }
+        let sql = "UPDATE checkpoints SET first = ?, next = ? WHERE origin = ?";
+        let Checkpoint { origin, stored, .. } = checkpoint;
+        connection.prepare_cached(sql)?.execute([stored.start, stored.end, origin])?;
+    }
+    Ok(())
+}
+
+fn insert_points(
+    connection: &Connection,
+    known: &mut Known,
+    runs: &[Run<'_>],
+) -> rusqlite::Result<()> {
+    let Known { series, packer, width, rows, .. } = known;
+    rows.clear();
+    for_each_fresh(connection, runs, |key, reading| {
+        let series = series.id(connection, reading.series)?;
+        rows.cells.extend([key.time, key.origin, key.sequence, series].map(Cell::Integer));
         match width {
-            Some(width) => {
-                let needed = rows.widest().saturating_sub(5);
-                if needed > *width {
-                    packed::widen(&transaction, std::mem::replace(width, needed), needed)?;
-                }
-                rows.insert(
-                    &transaction,
-                    packed::TABLE,
-                    ["shape".into()].into_iter().chain(packed::value_columns(*width)).collect(),
-                )?;
-            }
-            None => {
-                rows.insert(&transaction, "points", vec!["fields".into(), "unsigned".into()])?
-            }
+            Some(_) => packer.add(connection, reading, rows)?,
+            None => rows.push_json(reading),
         }
-        if !fresh.is_empty()
-            && let Err(fault) = columns::insert(&transaction, catalog, sink, runs, &fresh)?
-        {
-            return Ok(Err(fault));
-        }
-        *schema_version = Some(version()?);
-        transaction.commit().map(Ok)
+        rows.ends.push(rows.cells.len());
+        Ok(())
+    })?;
+    let Some(width) = width else {
+        return rows.insert(connection, "points", vec!["fields".into(), "unsigned".into()]);
+    };
+    let needed = rows.widest().saturating_sub(PACKED_HEAD);
+    if needed > *width {
+        packed::widen(connection, *width, needed)?;
+        *width = needed;
     }
-
-    /// The table that holds the rows of `points`.
-    pub fn points_table(&self) -> rusqlite::Result<&'static str> {
-        Ok(packed::width(&self.connection)?.map_or("points", |_| packed::TABLE))
-    }
+    let columns = ["shape".into()].into_iter().chain(packed::value_columns(*width));
+    rows.insert(connection, packed::TABLE, columns.collect())
 }
 
 pub(super) fn as_text(bytes: &[u8]) -> ValueRef<'_> {

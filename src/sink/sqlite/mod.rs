@@ -4,98 +4,108 @@
 //! tree, whatever the number of series, and a time range is one contiguous scan.
 
 mod columns;
+mod database;
 mod export;
 mod insert;
 mod packed;
+#[cfg(test)]
+mod plans;
 mod retention;
+mod schema;
 mod series;
+mod upkeep;
 
 use std::path::PathBuf;
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use anyhow::Context;
 use parking_lot::{Mutex, MutexGuard};
+use rusqlite::ErrorCode;
+use serde::Deserialize;
 
-pub use export::{export, recent};
+use super::blocking::Interruption;
+use super::columns::{Layout, Rules, check_limits};
+use super::kind::{Context, KeyFault, Kind, LocalFiles, Properties};
+use super::warnings::Warnings;
+use super::{Archive, Obstacle, Run, Services, Sink, SinkError, Upkeep, Writer, local};
+use crate::config::SinkConfig;
+use crate::config::units::Retention;
+use crate::store::database::{Kept, OpenError, TEND_EVERY};
+use crate::store::journal::storage::create_durably;
+use database::Database;
+use schema::SCHEMA;
 
-use super::{Run, Sink, SinkError, Writer};
-use crate::config::{SinkConfig, Type};
-use crate::store::database::{Kept, OpenError, Schema, TEND_EVERY};
-use insert::Database;
-use retention::Retention;
+/// How long a write waits for another program's lock. It waits in short turns, so that it can be
+/// interrupted.
+const LOCK_PATIENCE: Duration = Duration::from_secs(5);
+const LOCK_TURN: Duration = Duration::from_millis(200);
 
-const SCHEMA: Schema = Schema {
-    application_id: i32::from_be_bytes(*b"tndR"),
-    upgrades: &[],
-    for_new_files: Some(|| {
-        let tables = "
-DROP TABLE points;
-CREATE TABLE shapes (
-  id       INTEGER PRIMARY KEY,
-  template TEXT NOT NULL, -- a JSON object, with %s for each value
-  unsigned TEXT,          -- JSON array: the keys of the integers that are unsigned
-  UNIQUE (template, unsigned)
-);
-CREATE TABLE packed_points (
-  time     INTEGER NOT NULL, -- nanoseconds since 1970 UTC
-  origin   INTEGER NOT NULL, -- checkpoints.id
-  sequence INTEGER NOT NULL, -- with origin, the reading's identity
-  series   INTEGER NOT NULL, -- series.id
-  shape    INTEGER,          -- shapes.id; the view points shows how to read the values
-  v1, v2,
-  PRIMARY KEY (time, origin, sequence)
-) WITHOUT ROWID;";
-        [tables, &packed::view(2)].concat()
-    }),
-    sql: "
-CREATE VIEW readings AS
-  SELECT strftime('%Y-%m-%d %H:%M:%f', time / 1e9, 'unixepoch') AS utc, time, measurement, tags, fields
-  FROM points CROSS JOIN series ON series.id = points.series;
-CREATE TABLE series (
-  id          INTEGER PRIMARY KEY,
-  measurement TEXT NOT NULL,
-  tags        TEXT NOT NULL, -- JSON
-  UNIQUE (measurement, tags)
-);
-CREATE TABLE points (
-  time     INTEGER NOT NULL, -- nanoseconds since 1970 UTC
-  origin   INTEGER NOT NULL, -- checkpoints.id
-  sequence INTEGER NOT NULL, -- with origin, the reading's identity
-  series   INTEGER NOT NULL, -- series.id
-  fields   TEXT NOT NULL,    -- JSON; a float has a point or an exponent, an integer has neither
-  unsigned TEXT,             -- JSON array: the keys of the integers that are unsigned
-  PRIMARY KEY (time, origin, sequence)
-) WITHOUT ROWID;
-CREATE TABLE checkpoints (
-  id     INTEGER PRIMARY KEY,
-  origin INTEGER NOT NULL UNIQUE, -- one run of one journal
-  first  INTEGER NOT NULL,        -- its sequence numbers from first to before next are stored
-  next   INTEGER NOT NULL
-);",
-};
-
-#[derive(Clone)]
-pub struct Sqlite(Arc<Shared>);
-
-struct Shared {
-    type_name: String,
-    path: PathBuf,
-    config: SinkConfig,
-    database: Mutex<Kept<Database>>,
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Keys {
+    path: Option<PathBuf>,
+    retention: Option<Retention>,
+    layout: Layout,
+    max_tables: Option<usize>,
+    max_columns: Option<usize>,
 }
 
-impl Sqlite {
-    pub fn new(path: PathBuf, of: &Type) -> Self {
-        Self(Arc::new(Shared {
-            type_name: of.label(),
-            database: Kept::new(&SCHEMA, path.clone()).into(),
-            path,
-            config: of.sink.clone(),
-        }))
+impl Keys {
+    fn path(&self, context: &Context) -> PathBuf {
+        let sink = &context.sink;
+        let stem = if context.is_heir { sink.type_name.clone() } else { sink.label() };
+        self.path.clone().unwrap_or_else(|| context.data_dir.join(format!("{stem}.db")))
     }
 }
 
+impl Kind for Keys {
+    fn describe(&self, context: &Context) -> Result<Properties, KeyFault> {
+        check_limits(self.layout, self.max_tables, self.max_columns)?;
+        let path = self.path(context);
+        Ok(Properties {
+            has_one_writer: true,
+            is_repeat_harmless: true,
+            local_files: Some(LocalFiles { root: path.clone(), claim: path }),
+            retention: self.retention,
+        })
+    }
+
+    fn build(&self, context: &Context) -> Result<Arc<dyn Sink>, String> {
+        let path = self.path(context);
+        let rules = Rules::new(self.max_tables, self.max_columns, &context.field_types);
+        Ok(Arc::new(Sqlite(Arc::new(Shared {
+            config: context.sink.clone(),
+            database: Kept::new(&SCHEMA, path.clone()).with_busy_timeout(LOCK_TURN).into(),
+            path,
+            column_rules: (self.layout == Layout::Columns).then_some(rules),
+            keep: self.retention.map(|retention| retention.keep),
+            warnings: Warnings::new(&context.sink),
+            interruption: Interruption::default(),
+        }))))
+    }
+
+    fn archive(&self, context: &Context) -> Option<Box<dyn Archive>> {
+        Some(Box::new(export::File(self.path(context))))
+    }
+}
+
+#[derive(Clone)]
+struct Sqlite(Arc<Shared>);
+
+/// What the writer and the upkeep share.
+struct Shared {
+    config: SinkConfig,
+    path: PathBuf,
+    /// Set if the sink has the column layout.
+    column_rules: Option<Rules>,
+    keep: Option<Duration>,
+    database: Mutex<Kept<Database>>,
+    warnings: Warnings,
+    interruption: Interruption,
+}
+
 impl Shared {
+    /// The lock is handed over fairly, so that the writer and the upkeep take turns.
     fn with<T>(
         &self,
         action: impl FnOnce(&mut Database) -> rusqlite::Result<T>,
@@ -105,23 +115,64 @@ impl Shared {
         MutexGuard::unlock_fair(slot);
         result
     }
+
+    fn create_folder(&self) -> Result<(), OpenError> {
+        match self.path.parent() {
+            Some(folder) if !folder.as_os_str().is_empty() => Ok(create_durably(folder)?),
+            _ => Ok(()),
+        }
+    }
+
+    fn explain(&self, error: &OpenError) -> String {
+        let path = self.path.display();
+        if error.is_damage() {
+            format!(
+                "{path} is damaged ({error}); move it away and a new file is begun, or move a \
+                 backup into its place"
+            )
+        } else {
+            format!("{path}: {error}")
+        }
+    }
 }
 
 impl Sink for Sqlite {
-    fn start(&self) -> anyhow::Result<()> {
-        let context = || format!("cannot open {}", self.0.path.display());
-        if let Some(folder) = self.0.path.parent().filter(|folder| !folder.as_os_str().is_empty()) {
-            crate::store::journal::storage::create_durably(folder).with_context(context)?;
+    fn probe(&self) -> Result<(), Obstacle> {
+        let shared = &self.0;
+        local::probe_file(&shared.path)?;
+        match SCHEMA.inspect(&shared.path) {
+            Err(error) if error.is_damage() => Err(Obstacle::Damaged(shared.explain(&error))),
+            Err(error @ (OpenError::Foreign | OpenError::Newer(_))) => {
+                Err(Obstacle::Misplaced(shared.explain(&error)))
+            }
+            // A lock or a full disk passes, and the writes wait for that.
+            _ => Ok(()),
         }
-        match self.0.with(|_| Ok(())) {
-            Err(error) if !error.is_passing() => return Err(error).with_context(context),
-            _ => {}
-        }
-        let (shared, retention) =
-            (Arc::downgrade(&self.0), self.0.config.retention.map(Retention::new));
-        let thread = std::thread::Builder::new().name(format!("tend-{}", self.0.type_name));
-        thread.spawn(move || tend(&shared, retention))?;
-        Ok(())
+    }
+
+    fn start(&self) -> Result<(), SinkError> {
+        let shared = &self.0;
+        let mend = |database: &mut Database| {
+            if shared.keep.is_some() {
+                retention::let_new_file_shrink(&database.connection)?;
+            }
+            columns::rename_shadowing_tables(&database.connection, &shared.warnings)
+        };
+        let started = shared.create_folder().and_then(|()| shared.with(mend));
+        started.map_err(|error| SinkError::retry(shared.explain(&error)))
+    }
+
+    fn upkeep(&self, services: Services) -> Option<Box<dyn Upkeep>> {
+        Some(Box::new(upkeep::Keeper::new(Arc::clone(&self.0), services)))
+    }
+
+    fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
+        self.0.create_folder().map_err(|error| SinkError::retry(self.0.explain(&error)))?;
+        Ok(Box::new(self.clone()))
+    }
+
+    fn interrupt(&self) {
+        self.0.interruption.raise();
     }
 
     fn stop(&self) {
@@ -131,55 +182,36 @@ impl Sink for Sqlite {
     }
 
     fn check(&self) -> Result<String, SinkError> {
-        let path = &self.0.path;
-        SCHEMA
-            .read(path)
-            .map_err(|error| SinkError::retry(format!("{}: {error}", path.display())))?;
-        super::check_path(path)
+        local::finding(&self.0.path, self.probe())
     }
 
-    fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
-        Ok(Box::new(self.clone()))
+    fn warnings(&self) -> Vec<String> {
+        self.0.warnings.list()
     }
 }
 
 impl Writer for Sqlite {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
-        self.0.with(|database| database.insert(runs, &self.0.config)).map_err(
-            |error| match error {
-                // Only a trigger or an index of the user's can refuse a row.
-                OpenError::Sqlite(error)
-                    if error.sqlite_error_code()
-                        == Some(rusqlite::ErrorCode::ConstraintViolation) =>
-                {
-                    SinkError::refused(error)
+        let shared = &self.0;
+        let deadline = Instant::now() + LOCK_PATIENCE;
+        while !shared.interruption.is_raised() {
+            let insert = |database: &mut Database| {
+                insert::batch(database, runs, shared.column_rules.as_ref(), &shared.warnings)
+            };
+            let error = match shared.with(insert) {
+                Ok(outcome) => return outcome,
+                Err(error) => error,
+            };
+            match error.code() {
+                Some(ErrorCode::DatabaseBusy) if Instant::now() < deadline => {
+                    // SQLite does not wait where waiting could deadlock, and then we would spin.
+                    std::thread::sleep(Duration::from_millis(10));
                 }
-                error => SinkError::retry(format!("{}: {error}", self.0.path.display())),
-            },
-        )?
-    }
-}
-
-/// Keeps the file whole, and within its retention.
-fn tend(shared: &Weak<Shared>, mut retention: Option<Retention>) {
-    while let Some(shared) = shared.upgrade() {
-        let warn = |what: &str, error: OpenError| {
-            tracing::warn!(r#type = shared.type_name, cause = error.to_string(), "{what} failed");
-        };
-        if let Err(error) = shared.database.lock().tend() {
-            warn("a checkpoint", error);
-        }
-        if let Some(retention) = retention.as_mut().filter(|retention| retention.is_due()) {
-            if let Err(error) = shared.with(|database| retention.step(database)) {
-                retention.rest();
-                warn("retention", error);
-            } else if !retention.is_due() {
-                // The file shrinks only at a checkpoint.
-                let _ = shared.database.lock().checkpoint();
+                // Only a trigger, an index or a column of the user's can refuse a row.
+                Some(ErrorCode::ConstraintViolation) => return Err(SinkError::refused(error)),
+                _ => return Err(SinkError::retry(shared.explain(&error))),
             }
-            continue;
         }
-        drop(shared);
-        std::thread::sleep(TEND_EVERY);
+        Err(SinkError::interrupted())
     }
 }

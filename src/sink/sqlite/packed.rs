@@ -9,6 +9,7 @@ use rusqlite::{Connection, OptionalExtension};
 
 use super::insert::{Cell, Rows, as_text};
 use crate::reading::{Reading, Value, render};
+use crate::store::database::columns_of;
 
 pub(super) const TABLE: &str = "packed_points";
 /// Each column costs every row a byte, so they are added only as wider readings come.
@@ -134,9 +135,13 @@ pub(super) fn value_columns(width: usize) -> impl Iterator<Item = String> {
 
 /// How many values a row has room for, or `None` in a file of version 1.
 pub(super) fn width(connection: &Connection) -> rusqlite::Result<Option<usize>> {
-    let sql = "SELECT count(*) FROM pragma_table_info('packed_points') WHERE name GLOB 'v[0-9]*'";
-    let count: u32 = connection.query_row(sql, [], |row| row.get(0))?;
-    Ok((count > 0).then_some(count as usize))
+    let columns = columns_of(connection, TABLE)?;
+    // In a file of version 1, an older release could give this name to a measurement's table.
+    if columns.iter().all(|column| column.name != "origin" || column.key_position == 0) {
+        return Ok(None);
+    }
+    let has = |name: &String| columns.iter().any(|column| column.name == *name);
+    Ok(Some(value_columns(MOST_WIDTH).take_while(has).count()))
 }
 
 pub(super) fn widen(connection: &Connection, from: usize, to: usize) -> rusqlite::Result<()> {

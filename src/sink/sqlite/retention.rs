@@ -1,151 +1,298 @@
 //! Deletes old readings and the series that have none left, and gives their space back.
 //!
-//! It works in short steps, so that new readings never wait long.
+//! A pass is made of short steps, each of which touches one range of a primary key. So a step costs
+//! the same in a file of any size, and new readings never wait long.
 
 use std::time::{Duration, Instant};
 
-use rusqlite::{Connection, TransactionBehavior};
+use rusqlite::{Connection, OptionalExtension};
 
 use super::columns;
-use super::insert::Database;
-use crate::reading::time;
-use crate::sink::columns::quote;
+use super::database::Database;
+use crate::reading::Nanos;
+use crate::sink::columns::{RowKey, quote};
+use crate::store::database::pragma;
 
 const ROWS_AT_ONCE: usize = 10_000;
 const PAGES_AT_ONCE: i64 = 256;
+/// Writes wait while a file is rewritten, so only a file that keeps less than this is.
+const MOST_REWRITTEN_BYTES: i64 = 128 << 20;
+const FIRST_KEY: RowKey = RowKey { time: Nanos::MIN, origin: i64::MIN, sequence: i64::MIN };
 
-pub(super) struct Retention {
-    keep: Duration,
-    step: Step,
-    due: Instant,
-    /// A sweep reads every row, so it is rarer than the rest.
-    sweep_due: Instant,
-    has_deleted: bool,
+pub(super) const SCAN_SERIES: &str = "SELECT time, origin, sequence, series FROM points
+    WHERE (time, origin, sequence) > (?, ?, ?) ORDER BY time, origin, sequence LIMIT ?";
+pub(super) const DELETE_SERIES: &str = "DELETE FROM series WHERE id = ?";
+
+/// One pass over the file.
+pub(super) struct Pass {
+    /// What is left to do. The last is next.
+    steps: Vec<Step>,
+    pub deleted: u64,
+    /// Set if the file is mostly free space, and too large to be rewritten unasked.
+    pub needs_rewrite: bool,
 }
 
-#[derive(Clone, Copy)]
 enum Step {
-    Delete,
+    Begin,
+    /// Deletes from the table of a measurement, or with `None` from that of the JSON layout.
+    Delete(Option<String>),
+    /// Drops the tag's values after this one that have no row left.
+    Forget {
+        last_table: String,
+        after: Option<String>,
+    },
+    BeginSweep,
     /// Notes the series of the rows after this key.
-    Scan([i64; 3]),
+    Scan(RowKey),
     /// Deletes the unused series from this id on.
     Sweep(usize),
     Shrink,
 }
 
-impl Retention {
-    pub fn new(keep: Duration) -> Self {
-        let now = Instant::now();
-        Self { keep, step: Step::Delete, due: now, sweep_due: now, has_deleted: true }
-    }
+/// When the series are swept. A sweep reads every row, so it is rarer than a pass.
+pub(super) struct Sweeps {
+    every: Duration,
+    next: Instant,
+    may_find_some: bool,
+}
 
-    pub fn is_due(&self) -> bool {
-        self.due <= Instant::now()
-    }
-
-    pub fn rest(&mut self) {
-        self.step = Step::Delete;
-        self.due = Instant::now()
-            + (self.keep / 10).clamp(Duration::from_secs(1), Duration::from_secs(60));
-    }
-
-    pub fn step(&mut self, database: &mut Database) -> rusqlite::Result<()> {
-        self.step = match self.step {
-            Step::Delete => self.delete(database)?,
-            Step::Scan(after) => scan(database, after)?,
-            Step::Sweep(from) => sweep(database, from)?,
-            Step::Shrink if shrink(&database.connection)? => Step::Shrink,
-            Step::Shrink => {
-                database.series.end_sweep();
-                self.rest();
-                Step::Delete
-            }
-        };
-        Ok(())
-    }
-
-    fn delete(&mut self, database: &mut Database) -> rusqlite::Result<Step> {
-        let cutoff = time::now().saturating_sub(self.keep.as_nanos() as i64);
-        let typed = columns::catalog(&database.connection)?.tables;
-        let tables = typed.iter().map(|table| (quote(&table.name), "_origin, _sequence"));
-        let mut deleted = 0;
-        for (table, identity) in
-            tables.chain([(database.points_table()?.into(), "origin, sequence")])
-        {
-            let sql = format!(
-                "DELETE FROM {table} WHERE (time, {identity}) IN (SELECT time, {identity} FROM {table} WHERE time < ? LIMIT ?)"
-            );
-            deleted +=
-                database.connection.execute(&sql, [cutoff, (ROWS_AT_ONCE - deleted) as i64])?;
-        }
-        self.has_deleted |= deleted > 0;
-        if deleted == ROWS_AT_ONCE {
-            return Ok(Step::Delete);
-        }
-        typed
-            .iter()
-            .try_for_each(|table| columns::forget_before(&database.connection, table, cutoff))?;
-        if !self.has_deleted || Instant::now() < self.sweep_due {
-            return Ok(Step::Shrink);
-        }
-        (self.has_deleted, self.sweep_due) = (false, Instant::now() + self.keep / 10);
-        database.series.begin_sweep(&database.connection)?;
-        Ok(Step::Scan([i64::MIN; 3]))
+impl Sweeps {
+    pub fn every(every: Duration) -> Self {
+        Self { every, next: Instant::now(), may_find_some: true }
     }
 }
 
-fn scan(
-    Database { connection, series, .. }: &mut Database,
-    mut after: [i64; 3],
-) -> rusqlite::Result<Step> {
-    let mut query = connection.prepare_cached(
-        "SELECT time, origin, sequence, series FROM points WHERE (time, origin, sequence) > (?, ?, ?)
-         ORDER BY time, origin, sequence LIMIT ?",
-    )?;
-    let (mut rows, mut count) =
-        (query.query([after[0], after[1], after[2], ROWS_AT_ONCE as i64])?, 0);
+impl Pass {
+    pub fn new() -> Self {
+        Self { steps: vec![Step::Begin], deleted: 0, needs_rewrite: false }
+    }
+
+    pub fn is_done(&self) -> bool {
+        self.steps.is_empty()
+    }
+
+    /// Takes the next step. Readings from before `cutoff` are too old.
+    pub fn step(
+        &mut self,
+        database: &mut Database,
+        cutoff: Nanos,
+        sweeps: &mut Sweeps,
+    ) -> rusqlite::Result<()> {
+        let Some(step) = self.steps.pop() else { return Ok(()) };
+        match step {
+            Step::Begin => {
+                self.steps.extend([Step::Shrink, Step::BeginSweep, Step::Delete(None)]);
+                let measurements = columns::measurements(&database.connection)?;
+                self.steps.extend(measurements.into_iter().map(Some).map(Step::Delete));
+            }
+            Step::Delete(measurement) => {
+                let has_series = measurement.is_none();
+                let deleted = self.delete(database, measurement, cutoff)?;
+                sweeps.may_find_some |= has_series && deleted > 0;
+                self.deleted += deleted as u64;
+            }
+            Step::Forget { last_table, after } => {
+                if let Some(last) = forget(&database.connection, &last_table, after, cutoff)? {
+                    self.steps.push(Step::Forget { last_table, after: Some(last) });
+                }
+            }
+            Step::BeginSweep if sweeps.may_find_some && sweeps.next <= Instant::now() => {
+                sweeps.may_find_some = false;
+                sweeps.next = Instant::now() + sweeps.every;
+                let (transaction, known) = database.begin()?;
+                known.series.begin_sweep(&transaction)?;
+                known.commit(transaction)?;
+                self.steps.push(Step::Scan(FIRST_KEY));
+            }
+            Step::BeginSweep => {}
+            Step::Scan(after) => self.steps.push(scan(database, after)?),
+            Step::Sweep(from) => self.steps.extend(sweep(database, from)?),
+            Step::Shrink => self.shrink(&database.connection)?,
+        }
+        Ok(())
+    }
+
+    fn delete(
+        &mut self,
+        database: &mut Database,
+        measurement: Option<String>,
+        cutoff: Nanos,
+    ) -> rusqlite::Result<usize> {
+        let (transaction, known) = database.begin()?;
+        let typed = match &measurement {
+            Some(measurement) => columns::load(&transaction, measurement)?,
+            None => None,
+        };
+        let deleted = match (&measurement, &typed) {
+            (None, _) => Deletion::of_points(known.points_table()).run(&transaction, cutoff)?,
+            (_, Some(table)) => Deletion::of_columns(&table.name).run(&transaction, cutoff)?,
+            // The table is gone, or is no longer ours.
+            (Some(_), None) => 0,
+        };
+        known.commit(transaction)?;
+        if deleted >= ROWS_AT_ONCE {
+            self.steps.push(Step::Delete(measurement));
+        } else if let Some(table) = &typed {
+            let last_tables = columns::last_tables(table);
+            self.steps.extend(
+                last_tables.map(|last| Step::Forget { last_table: last.name, after: None }),
+            );
+        }
+        Ok(deleted)
+    }
+
+    /// Some free pages stay, since new rows will fill them.
+    fn shrink(&mut self, connection: &Connection) -> rusqlite::Result<()> {
+        let free = pragma(connection, "freelist_count")?;
+        let pages = pragma(connection, "page_count")?;
+        let shrinks_in_steps = pragma(connection, "auto_vacuum")? != 0;
+        if shrinks_in_steps && free > pages / 8 {
+            // It frees one page for each row that is fetched.
+            let mut vacuum =
+                connection.prepare(&format!("PRAGMA incremental_vacuum({PAGES_AT_ONCE})"))?;
+            let freed =
+                vacuum.query_map([], |_| Ok(()))?.try_fold(0, |sum, row| row.map(|()| sum + 1))?;
+            if freed == PAGES_AT_ONCE {
+                self.steps.push(Step::Shrink);
+            }
+        } else if !shrinks_in_steps && free > pages / 2 {
+            let kept_bytes = (pages - free) * pragma(connection, "page_size")?;
+            self.needs_rewrite = kept_bytes > MOST_REWRITTEN_BYTES;
+            if !self.needs_rewrite && has_room(connection, kept_bytes) {
+                rewrite(connection)?;
+            }
+        }
+        Ok(())
+    }
+}
+
+/// The statements that delete one table's oldest rows.
+pub(super) struct Deletion {
+    /// Finds the last of the rows that one step deletes.
+    pub find_end: String,
+    pub up_to_key: String,
+    pub before_time: String,
+}
+
+impl Deletion {
+    pub fn of_points(table: &str) -> Self {
+        Self::new(table, "time, origin, sequence")
+    }
+
+    pub fn of_columns(table: &str) -> Self {
+        Self::new(table, "time, _origin, _sequence")
+    }
+
+    /// The bundled SQLite would scan the whole table for `DELETE … WHERE key IN (SELECT … LIMIT …)`.
+    fn new(table: &str, key: &str) -> Self {
+        let table = quote(table);
+        let skipped = ROWS_AT_ONCE - 1;
+        Self {
+            find_end: format!(
+                "SELECT {key} FROM {table} WHERE time < ? ORDER BY {key} LIMIT 1 OFFSET {skipped}"
+            ),
+            up_to_key: format!("DELETE FROM {table} WHERE ({key}) <= (?, ?, ?)"),
+            before_time: format!("DELETE FROM {table} WHERE time < ?"),
+        }
+    }
+
+    fn run(&self, connection: &Connection, cutoff: Nanos) -> rusqlite::Result<usize> {
+        let end = connection.query_row(&self.find_end, [cutoff], row_key).optional()?;
+        match end {
+            Some(end) => connection.execute(&self.up_to_key, [end.time, end.origin, end.sequence]),
+            None => connection.execute(&self.before_time, [cutoff]),
+        }
+    }
+}
+
+/// The statements that drop stale values from a table of last rows.
+pub(super) struct Forgetting {
+    pub find_end: String,
+    pub delete: String,
+}
+
+impl Forgetting {
+    /// The first step starts at the empty text, which is a value too.
+    pub fn new(last_table: &str) -> Self {
+        let table = quote(last_table);
+        Self {
+            find_end: format!(
+                "SELECT max(value), count(*) FROM (SELECT value FROM {table} WHERE value >= ? ORDER BY value LIMIT {ROWS_AT_ONCE})"
+            ),
+            delete: format!("DELETE FROM {table} WHERE value BETWEEN ? AND ? AND time < ?"),
+        }
+    }
+}
+
+/// Returns the last value that it looked at, if there may be more.
+fn forget(
+    connection: &Connection,
+    last_table: &str,
+    after: Option<String>,
+    cutoff: Nanos,
+) -> rusqlite::Result<Option<String>> {
+    // Someone may have dropped it. The next write brings it back.
+    if !connection.table_exists(None, last_table)? {
+        return Ok(None);
+    }
+    let statements = Forgetting::new(last_table);
+    let start = after.unwrap_or_default();
+    let (end, count): (Option<String>, u32) =
+        connection.query_row(&statements.find_end, [&start], |row| row.try_into())?;
+    connection.execute(&statements.delete, (&start, &end, cutoff))?;
+    Ok(end.filter(|_| count as usize == ROWS_AT_ONCE))
+}
+
+/// Reads the first three columns.
+pub(super) fn row_key(row: &rusqlite::Row<'_>) -> rusqlite::Result<RowKey> {
+    Ok(RowKey { time: row.get(0)?, origin: row.get(1)?, sequence: row.get(2)? })
+}
+
+fn scan(database: &mut Database, mut after: RowKey) -> rusqlite::Result<Step> {
+    let mut query = database.connection.prepare_cached(SCAN_SERIES)?;
+    let mut rows = query.query([after.time, after.origin, after.sequence, ROWS_AT_ONCE as i64])?;
+    let mut count = 0;
     while let Some(row) = rows.next()? {
-        (after, count) = ([row.get(0)?, row.get(1)?, row.get(2)?], count + 1);
-        series.mark(row.get(3)?);
+        after = row_key(row)?;
+        count += 1;
+        database.known.series.mark(row.get(3)?);
     }
     Ok(if count == ROWS_AT_ONCE { Step::Scan(after) } else { Step::Sweep(0) })
 }
 
-fn sweep(
-    Database { connection, series, .. }: &mut Database,
-    from: usize,
-) -> rusqlite::Result<Step> {
-    let transaction = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
-    series.check_version(&transaction)?;
-    let Some(in_use) = series.in_use().filter(|marks| from < marks.len()) else {
-        return Ok(Step::Shrink);
-    };
-    for (id, _) in
-        in_use.iter().enumerate().skip(from).take(ROWS_AT_ONCE).filter(|(_, used)| !**used)
-    {
-        transaction.prepare_cached("DELETE FROM series WHERE id = ?")?.execute([id as i64])?;
+/// Returns the next step of the sweep, if it has one.
+fn sweep(database: &mut Database, from: usize) -> rusqlite::Result<Option<Step>> {
+    let (transaction, known) = database.begin()?;
+    let in_use = known.series.in_use().unwrap_or_default();
+    let is_last = from + ROWS_AT_ONCE >= in_use.len();
+    for (id, is_used) in in_use.iter().enumerate().skip(from).take(ROWS_AT_ONCE) {
+        if !is_used {
+            transaction.prepare_cached(DELETE_SERIES)?.execute([id as i64])?;
+        }
     }
-    transaction.commit().map(|()| Step::Sweep(from + ROWS_AT_ONCE))
+    known.commit(transaction)?;
+    if is_last {
+        known.series.end_sweep();
+    }
+    Ok((!is_last).then_some(Step::Sweep(from + ROWS_AT_ONCE)))
 }
 
-/// Returns whether there is more to do. Some free pages stay, since new rows will fill them.
-fn shrink(connection: &Connection) -> rusqlite::Result<bool> {
-    let sql = "SELECT freelist_count, page_count, page_size, auto_vacuum
-               FROM pragma_freelist_count, pragma_page_count, pragma_page_size, pragma_auto_vacuum";
-    let (free, pages, page_bytes, mode): (i64, i64, i64, i64) =
-        connection.query_row(sql, [], |row| row.try_into())?;
-    if mode != 0 && free > pages / 8 {
-        // It frees one page for each row that is fetched.
-        let mut vacuum =
-            connection.prepare(&format!("PRAGMA incremental_vacuum({PAGES_AT_ONCE})"))?;
-        let freed =
-            vacuum.query_map([], |_| Ok(()))?.try_fold(0, |sum, row| row.map(|()| sum + 1))?;
-        return Ok(freed == PAGES_AT_ONCE);
-    } else if mode == 0 && free > pages / 2 && has_room(connection, (pages - free) * page_bytes) {
-        // A file must be rewritten once before it can shrink in steps.
-        connection.execute_batch("PRAGMA auto_vacuum = INCREMENTAL; VACUUM")?;
+/// Rewrites a file that has next to nothing in it yet, so that it never needs that later.
+pub(super) fn let_new_file_shrink(connection: &Connection) -> rusqlite::Result<()> {
+    const NEW_FILE_PAGES: i64 = 16;
+    if pragma(connection, "auto_vacuum")? == 0
+        && pragma(connection, "page_count")? <= NEW_FILE_PAGES
+    {
+        rewrite(connection)?;
     }
-    Ok(false)
+    Ok(())
+}
+
+/// A file must be rewritten once before it can shrink in steps.
+pub(super) const REWRITE: &str = "PRAGMA auto_vacuum = INCREMENTAL; VACUUM";
+
+fn rewrite(connection: &Connection) -> rusqlite::Result<()> {
+    connection.execute_batch(REWRITE)
 }
 
 /// A rewrite takes a temporary copy and a WAL, each of the size of what is kept.

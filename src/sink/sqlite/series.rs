@@ -14,6 +14,8 @@ const MOST_IN_SHARD: usize = 114_688;
 /// Bounds a sweep's memory. Series with higher ids stay.
 const MOST_SWEPT: i64 = 32 << 20;
 
+pub(super) const FIND: &str = "SELECT id FROM series WHERE measurement = ? AND tags = ?";
+
 #[derive(Default)]
 pub(super) struct SeriesIds {
     /// By 96 bits of a hash with a secret seed, so no two series meet by chance or by design.
@@ -67,11 +69,7 @@ impl SeriesIds {
         let mut tags = Vec::with_capacity(2 * series.0.len());
         render::json_tags(&mut tags, series);
         let key = (as_text(series.measurement()), as_text(&tags));
-        let select = || {
-            connection
-                .prepare_cached("SELECT id FROM series WHERE measurement = ? AND tags = ?")?
-                .query_row(key, |row| row.get(0))
-        };
+        let select = || connection.prepare_cached(FIND)?.query_row(key, |row| row.get(0));
         if !self.was_new
             && let Some(id) = select().optional()?
         {
@@ -86,7 +84,6 @@ impl SeriesIds {
 
     /// Starts to note the ids in use. The cache is emptied, so that each is looked up and noted.
     pub fn begin_sweep(&mut self, connection: &Connection) -> rusqlite::Result<()> {
-        self.check_version(connection)?;
         let last: i64 =
             connection
                 .query_row("SELECT coalesce(max(id), 0) FROM series", [], |row| row.get(0))?;

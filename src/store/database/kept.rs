@@ -20,6 +20,7 @@ const LONGEST_LAG: Duration = Duration::from_secs(5);
 pub struct Kept<C: Borrow<Connection>> {
     schema: &'static Schema,
     path: PathBuf,
+    busy_timeout: Duration,
     open: Option<Open<C>>,
 }
 
@@ -31,6 +32,8 @@ struct Open<C> {
     written: Option<(Instant, Instant)>,
     /// After an error, its caches may be ahead of the file.
     has_failed: bool,
+    /// Whether a reader kept the last checkpoint from emptying the WAL.
+    is_blocked: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -46,7 +49,18 @@ fn look(path: &Path) -> Option<Seen> {
 
 impl<C: Borrow<Connection>> Kept<C> {
     pub fn new(schema: &'static Schema, path: PathBuf) -> Self {
-        Self { schema, path, open: None }
+        Self { schema, path, busy_timeout: BUSY_TIMEOUT, open: None }
+    }
+
+    /// Sets how long an action waits for another connection's lock.
+    pub fn with_busy_timeout(mut self, timeout: Duration) -> Self {
+        self.busy_timeout = timeout;
+        self
+    }
+
+    /// The size of the WAL, while a reader keeps it from being emptied.
+    pub fn blocked_log_bytes(&self) -> Option<u64> {
+        self.open.as_ref().filter(|open| open.is_blocked).map(|_| wal::bytes(&self.path))
     }
 
     pub fn path(&self) -> &Path {
@@ -67,10 +81,17 @@ impl<C: Borrow<Connection>> Kept<C> {
         let open = match &mut self.open {
             Some(open) => open,
             none => {
-                let (connection, now) = (self.schema.create(&self.path)?.into(), Instant::now());
-                // A crash may have left rows in the WAL.
-                let (seen, written) = (look(&self.path), Some((now, now)));
-                none.insert(Open { connection, seen, written, has_failed: false })
+                let connection = self.schema.create(&self.path)?;
+                connection.busy_timeout(self.busy_timeout)?;
+                let now = Instant::now();
+                none.insert(Open {
+                    connection: connection.into(),
+                    seen: look(&self.path),
+                    // A crash may have left rows in the WAL.
+                    written: Some((now, now)),
+                    has_failed: false,
+                    is_blocked: false,
+                })
             }
         };
         let changes = open.connection.borrow().total_changes();
@@ -101,7 +122,7 @@ impl<C: Borrow<Connection>> Kept<C> {
 
     pub fn checkpoint(&mut self) -> Result<(), OpenError> {
         let Some(open) = &mut self.open else { return Ok(()) };
-        let emptied = open.empty_wal();
+        let emptied = open.empty_wal(self.busy_timeout);
         open.look_again(&self.path);
         emptied.map(drop)
     }
@@ -109,7 +130,7 @@ impl<C: Borrow<Connection>> Kept<C> {
     /// A moved file is kept open until it has all its rows, since nothing else can give them to it.
     pub fn close(&mut self) -> Result<(), OpenError> {
         let Some(open) = &mut self.open else { return Ok(()) };
-        if open.has_moved(&self.path) && !open.empty_wal()? {
+        if open.has_moved(&self.path) && !open.empty_wal(self.busy_timeout)? {
             return Err(OpenError::Moved);
         }
         self.open = None;
@@ -136,14 +157,15 @@ impl<C: Borrow<Connection>> Open<C> {
     }
 
     /// Returns whether the file now has every row. It waits for no reader.
-    fn empty_wal(&mut self) -> Result<bool, OpenError> {
+    fn empty_wal(&mut self, busy_timeout: Duration) -> Result<bool, OpenError> {
         let connection: &Connection = self.connection.borrow();
         connection.busy_timeout(Duration::ZERO)?;
         let counts =
             connection.query_row("PRAGMA wal_checkpoint(TRUNCATE)", [], |row| row.try_into());
-        connection.busy_timeout(BUSY_TIMEOUT)?;
+        connection.busy_timeout(busy_timeout)?;
         let (busy, frames, copied): (bool, i64, i64) = counts?;
         self.written = self.written.filter(|_| busy);
+        self.is_blocked = busy;
         Ok(!busy || frames >= 0 && frames == copied)
     }
 }

@@ -1,16 +1,23 @@
 //! Opens our SQLite files, each of which carries its kind and its format version.
 
 mod kept;
+mod pragmas;
 mod wal;
 
 use std::path::Path;
 use std::time::Duration;
 
+use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
 use rusqlite::{Connection, ErrorCode, OpenFlags, TransactionBehavior};
 
 pub use kept::{Kept, TEND_EVERY};
+#[cfg(test)]
+pub use pragmas::assert_uses_keys;
+pub use pragmas::{ColumnInfo, columns_of, pragma};
 
 const BUSY_TIMEOUT: Duration = Duration::from_secs(5);
+/// No release will reach this version, so a higher one is a sign of damage.
+const MOST_VERSION: i64 = 255;
 
 pub struct Schema {
     pub application_id: i32,
@@ -34,14 +41,25 @@ pub enum OpenError {
     Newer(i32),
     #[error("it is another program's database; choose another path")]
     Foreign,
+    #[error("its header does not match its tables")]
+    BadHeader,
 }
 
 impl OpenError {
-    /// Whether waiting may help.
-    pub fn is_passing(&self) -> bool {
-        use ErrorCode::{DatabaseBusy, DatabaseLocked, DiskFull, SystemIoFailure};
-        matches!(self, Self::Sqlite(error)
-            if matches!(error.sqlite_error_code(), Some(DatabaseBusy | DatabaseLocked | DiskFull | SystemIoFailure)))
+    pub fn code(&self) -> Option<ErrorCode> {
+        match self {
+            Self::Sqlite(error) => error.sqlite_error_code(),
+            _ => None,
+        }
+    }
+
+    /// Whether the file's content is broken, so that waiting cannot help.
+    pub fn is_damage(&self) -> bool {
+        // SQLite has no code of its own for a header whose schema format it does not know.
+        let is_unknown_format = self.to_string().contains("unsupported file format");
+        matches!(self, Self::BadHeader)
+            || matches!(self.code(), Some(ErrorCode::NotADatabase | ErrorCode::DatabaseCorrupt))
+            || is_unknown_format
     }
 }
 
@@ -69,6 +87,7 @@ impl Schema {
 
     /// Opens or creates the file for writing. Every commit is synced.
     pub fn create(&self, path: &Path) -> Result<Connection, OpenError> {
+        wal::remove_stray(path)?;
         let mut connection =
             connect(path, OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_CREATE)?;
         let content = self.content(&connection)?;
@@ -109,22 +128,67 @@ impl Schema {
         if path.try_exists().is_ok_and(|exists| !exists) {
             return Ok(None);
         }
+        wal::remove_stray(path)?;
         let connection = connect(path, OpenFlags::SQLITE_OPEN_READ_ONLY)?;
         Ok((self.content(&connection)? != Content::Nothing).then_some(connection))
     }
 
+    /// Says whether the file, if there is one, could be opened. It changes nothing, takes no lock,
+    /// and creates no file beside it.
+    pub fn inspect(&self, path: &Path) -> Result<(), OpenError> {
+        if path.try_exists().is_ok_and(|exists| !exists) {
+            return Ok(());
+        }
+        let whole = std::path::absolute(path)?;
+        let escaped = percent_encode(whole.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
+        let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
+        let connection = Connection::open_with_flags(format!("file:{escaped}?immutable=1"), flags)?;
+        match self.content(&connection) {
+            // This reads the file without its WAL, so a checkpoint that is under way looks like damage.
+            Err(error) if error.code() == Some(ErrorCode::DatabaseCorrupt) && wal::exists(path) => {
+                Ok(())
+            }
+            content => content.map(drop),
+        }
+    }
+
+    /// Moves a damaged file out of the way, for a store that can begin anew.
+    pub fn set_aside_if_damaged(&self, path: &Path) -> std::io::Result<()> {
+        let Some(error) = self.read(path).err().filter(OpenError::is_damage) else { return Ok(()) };
+        let aside = wal::set_aside(path)?;
+        tracing::error!(
+            file = %aside.display(),
+            cause = error.to_string(),
+            "set a damaged file aside, and began a new one"
+        );
+        Ok(())
+    }
+
     fn content(&self, connection: &Connection) -> Result<Content, OpenError> {
-        let sql = "SELECT application_id, user_version, (SELECT count(*) FROM sqlite_schema)
-                   FROM pragma_application_id, pragma_user_version";
-        match connection.query_row(sql, [], |row| <(i32, i32, i64)>::try_from(row))? {
-            (0, 0, 0) => Ok(Content::Nothing),
-            (0, 0, _) => match self.version_by_tables(connection)? {
-                0 => Err(OpenError::Foreign),
-                version => Ok(Content::Unmarked { version }),
-            },
-            (id, ..) if id != self.application_id => Err(OpenError::Foreign),
-            (_, version, _) if version > self.version() as i32 => Err(OpenError::Newer(version)),
-            (_, version, _) => Ok(Content::Ours { version: version.max(1) as usize }),
+        // The three must be read from one state of the file, which another process may be creating.
+        let _snapshot =
+            connection.is_autocommit().then(|| connection.unchecked_transaction()).transpose()?;
+        let objects: i64 =
+            connection.query_row("SELECT count(*) FROM sqlite_schema", [], |row| row.get(0))?;
+        let id = pragma(connection, "application_id")?;
+        let version = pragma(connection, "user_version")?;
+        if id == i64::from(self.application_id) {
+            return match usize::try_from(version) {
+                Ok(version) if version <= self.version() => {
+                    Ok(Content::Ours { version: version.max(1) })
+                }
+                Ok(_) if version <= MOST_VERSION => Err(OpenError::Newer(version as i32)),
+                _ => Err(OpenError::BadHeader),
+            };
+        }
+        let is_unmarked = id == 0 && version == 0;
+        if is_unmarked && objects == 0 {
+            return Ok(Content::Nothing);
+        }
+        match self.version_by_tables(connection)? {
+            0 => Err(OpenError::Foreign),
+            version if is_unmarked => Ok(Content::Unmarked { version }),
+            _ => Err(OpenError::BadHeader),
         }
     }
 
@@ -136,9 +200,14 @@ impl Schema {
     /// The newest version whose columns it has, or 0.
     fn version_by_tables(&self, connection: &Connection) -> rusqlite::Result<usize> {
         let columns = |connection: &Connection| -> rusqlite::Result<Vec<(String, String, i64)>> {
-            let sql = "SELECT owner.name, own.name, own.pk FROM sqlite_schema owner,
-                       pragma_table_info(owner.name) own WHERE owner.sql LIKE 'CREATE TABLE%'";
-            connection.prepare(sql)?.query_map([], |row| row.try_into())?.collect()
+            let sql = "SELECT name FROM sqlite_schema WHERE sql LIKE 'CREATE TABLE%'";
+            let mut all = Vec::new();
+            for table in connection.prepare(sql)?.query_map([], |row| row.get::<_, String>(0))? {
+                let table = table?;
+                let own = columns_of(connection, &table)?.into_iter();
+                all.extend(own.map(|column| (table.clone(), column.name, column.key_position)));
+            }
+            Ok(all)
         };
         let (model, found) = (Connection::open_in_memory()?, columns(connection)?);
         self.steps().zip(1..).try_fold(0, |newest, (sql, version)| {
@@ -150,7 +219,6 @@ impl Schema {
 }
 
 fn connect(path: &Path, flags: OpenFlags) -> Result<Connection, OpenError> {
-    wal::remove_stray(path)?;
     // The prefix keeps a path such as ":memory:" or "file:x" a plain file name.
     let connection = Connection::open_with_flags(
         Path::new(".").join(path),

@@ -38,9 +38,29 @@ pub(super) fn claim(database: &Path) {
     }
 }
 
+pub(super) fn exists(database: &Path) -> bool {
+    beside(database, "-wal").exists()
+}
+
+pub(super) fn bytes(database: &Path) -> u64 {
+    fs::metadata(beside(database, "-wal")).map_or(0, |wal| wal.len())
+}
+
+/// Renames a database that no one has open, with its WAL. Returns its new path.
+pub(super) fn set_aside(database: &Path) -> io::Result<PathBuf> {
+    let aside = beside(database, &format!(".damaged-{}", jiff::Timestamp::now().as_millisecond()));
+    if exists(database) {
+        fs::rename(beside(database, "-wal"), beside(&aside, "-wal"))?;
+    }
+    for suffix in ["-shm", "-owner"] {
+        let _ = fs::remove_file(beside(database, suffix));
+    }
+    fs::rename(beside(database, ""), &aside).map(|()| aside)
+}
+
 /// Removes the note once SQLite has removed the WAL.
 pub(super) fn tidy(database: &Path) {
-    if !beside(database, "-wal").exists() {
+    if !exists(database) {
         let _ = fs::remove_file(beside(database, "-owner"));
     }
 }

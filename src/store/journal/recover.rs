@@ -48,6 +48,7 @@ pub fn recover_for(
     storage: Box<dyn Storage>,
     seats: &[Seat<'_>],
 ) -> Result<Recovered, OpenError> {
+    storage.create_folder()?;
     let (recovered, heir, roster) = open(type_name, storage, seats)?;
     recovered.journal.settle_places(heir, roster)?;
     Ok(recovered)

@@ -7,6 +7,10 @@ use std::path::{Path, PathBuf};
 
 /// One folder. A change to its entries may be lost in a crash until `sync` returns.
 pub trait Storage: Send + Sync {
+    /// Creates the folder itself, if need be.
+    fn create_folder(&self) -> io::Result<()> {
+        Ok(())
+    }
     fn list(&self) -> io::Result<Vec<String>>;
     /// Creates or empties a file, for appending.
     fn create(&self, name: &str) -> io::Result<Box<dyn File>>;
@@ -32,10 +36,9 @@ pub trait File: Send {
 pub struct Folder(PathBuf);
 
 impl Folder {
-    /// Creates the folder if need be.
-    pub fn new(path: &Path) -> io::Result<Self> {
-        create_durably(path)?;
-        Ok(Self(path.into()))
+    /// It touches nothing, so the folder need not exist yet.
+    pub fn at(path: PathBuf) -> Self {
+        Self(path)
     }
 }
 
@@ -60,6 +63,10 @@ pub fn file_id(path: &Path) -> Option<(u64, u64)> {
 }
 
 impl Storage for Folder {
+    fn create_folder(&self) -> io::Result<()> {
+        create_durably(&self.0)
+    }
+
     fn list(&self) -> io::Result<Vec<String>> {
         fs::read_dir(&self.0)?
             .map(|entry| Ok(entry?.file_name().to_string_lossy().into()))
@@ -68,7 +75,7 @@ impl Storage for Folder {
 
     fn create(&self, name: &str) -> io::Result<Box<dyn File>> {
         // Someone may have deleted the folder.
-        create_durably(&self.0)?;
+        self.create_folder()?;
         Ok(Box::new(fs::File::create(self.0.join(name))?))
     }
 

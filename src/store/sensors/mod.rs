@@ -8,6 +8,7 @@ mod table;
 use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -15,6 +16,7 @@ use prometheus::IntCounter;
 
 pub use table::{Query, Sensor, Table};
 
+use super::clock::Clock;
 use crate::reading::{Block, Nanos, time};
 
 /// The buffer is taken this long after its first reading, or once it holds `ENOUGH_BYTES`.
@@ -29,6 +31,8 @@ pub struct Sensors {
     heard: Mutex<Heard>,
     filled: Condvar,
     state: Mutex<State>,
+    clock: Arc<Clock>,
+    thread: Mutex<Option<JoinHandle<()>>>,
 }
 
 #[derive(Default)]
@@ -51,13 +55,13 @@ impl Sensors {
         path: PathBuf,
         most: usize,
         untracked: IntCounter,
+        clock: Arc<Clock>,
     ) -> io::Result<Arc<Self>> {
-        let (heard, filled, state) = Default::default();
-        let sensors = Arc::new(Self { path, most, untracked, heard, filled, state });
+        let (heard, filled, state, thread) = Default::default();
+        let sensors = Arc::new(Self { path, most, untracked, heard, filled, state, clock, thread });
         let own = Arc::clone(&sensors);
-        std::thread::Builder::new()
-            .name(format!("sensors-{type_name}"))
-            .spawn(move || own.run())?;
+        let thread = std::thread::Builder::new().name(format!("sensors-{type_name}"));
+        *sensors.thread.lock() = Some(thread.spawn(move || own.run())?);
         Ok(sensors)
     }
 
@@ -71,7 +75,7 @@ impl Sensors {
                 self.untracked.inc_by(block.count.into());
             }
         }
-        heard.at = time::now().max(heard.at + 1);
+        heard.at = time::now();
         if before == 0 || heard.readings.len() >= ENOUGH_BYTES {
             self.filled.notify_one();
         }
@@ -87,16 +91,30 @@ impl Sensors {
         drop(heard);
         let mut table =
             kept.take().map_or_else(|| Table::load(self.path.clone(), self.most), Ok)?;
+        // By a wrong clock, every series could seem to have been silent for years.
+        let is_clock_settled = self.clock.is_settled();
         if !spare.is_empty() {
+            if is_clock_settled {
+                table.forget_silent(at);
+            }
             self.untracked.inc_by(table.update(spare, at)?);
+        }
+        if is_clock_settled {
+            table.bring_back_to(time::now())?;
         }
         look(kept.insert(table))
     }
 
+    /// Saves what has been heard, ends the thread, and frees the table's memory.
     pub fn close(&self) {
         self.heard.lock().is_closed = true;
         self.filled.notify_one();
+        if let Some(thread) = self.thread.lock().take() {
+            let _ = thread.join();
+        }
         self.catch_up();
+        *self.state.lock() = State::default();
+        self.heard.lock().readings = Vec::new();
     }
 
     fn catch_up(&self) {

@@ -21,6 +21,9 @@ const FORGOTTEN_AFTER: Duration = Duration::from_secs(90 * 86_400);
 /// A full table forgets no series that was heard more lately than this.
 const SAFE_FOR: Duration = Duration::from_secs(3600);
 
+/// A time further ahead than this was given by a clock that has since been set back.
+const MOST_AHEAD: Nanos = 1_000_000_000;
+
 /// Bounds the memory that an update takes.
 const SERIES_AT_ONCE: usize = 14_000;
 
@@ -42,6 +45,8 @@ pub struct Table {
     end: u64,
     rewrite_at: u64,
     next_sweep: Nanos,
+    /// No series was heard after this.
+    latest: Nanos,
 }
 
 /// Which sensors to list.
@@ -72,6 +77,7 @@ impl Table {
             end: 0,
             rewrite_at: 0,
             next_sweep: 0,
+            latest: 0,
         };
         let mut live = 0;
         table.end = file::scan(&path, |at, Entry { heard, gap, reading }| {
@@ -79,6 +85,7 @@ impl Table {
             let is_new = table.shards[id as usize % SHARDS]
                 .insert(id, Known { heard, gap, place: (at / 8) as u32 })
                 .is_none();
+            table.latest = table.latest.max(heard);
             live += if is_new { reading.encoded().len() as u64 + 24 } else { 0 };
             Ok(())
         })?;
@@ -102,7 +109,7 @@ impl Table {
     pub fn update(&mut self, readings: &[u8], now: Nanos) -> io::Result<u64> {
         let (mut readings, mut latest, mut untracked) =
             (Readings(readings).peekable(), Latest::default(), 0);
-        self.sweep(now);
+        self.latest = self.latest.max(now);
         while readings.peek().is_some() {
             while let Some(reading) = readings.next_if(|_| latest.len() < SERIES_AT_ONCE) {
                 let (count, last) = latest.entry(xxh3_64(reading.series.0)).or_insert((0, reading));
@@ -136,7 +143,10 @@ impl Table {
                     seen => known.gap + (seen - known.gap) / 4.0,
                 });
             // A series' entries are told apart by this time.
-            let heard = known.map_or(now, |known| now.max(known.heard + 1));
+            let heard = match known {
+                Some(known) if (now..now + MOST_AHEAD).contains(&known.heard) => known.heard + 1,
+                _ => now,
+            };
             shard.insert(
                 id,
                 Known { heard, gap, place: ((self.end + out.len() as u64) / 8) as u32 },
@@ -161,7 +171,21 @@ impl Table {
         Ok(())
     }
 
-    fn sweep(&mut self, now: Nanos) {
+    /// Counts the series that were heard after `now` as heard just now. The clock has then been set
+    /// back, and they could not fall silent until it caught up.
+    pub fn bring_back_to(&mut self, now: Nanos) -> io::Result<()> {
+        if self.latest <= now + MOST_AHEAD {
+            return Ok(());
+        }
+        for known in self.shards.iter_mut().flat_map(HashMap::values_mut) {
+            known.heard = known.heard.min(now);
+        }
+        self.latest = now;
+        self.next_sweep = self.next_sweep.min(now);
+        self.rewrite()
+    }
+
+    pub fn forget_silent(&mut self, now: Nanos) {
         if now < self.next_sweep {
             return;
         }
@@ -188,7 +212,7 @@ impl Table {
                 .filter(|known| u64::from(known.place) == at / 8);
             let Some(known) = current else { return Ok(()) };
             bytes.clear();
-            entry.append(&mut bytes);
+            Entry { heard: known.heard, ..entry }.append(&mut bytes);
             (known.place, end) = ((end / 8) as u32, end + bytes.len() as u64);
             out.write_all(&bytes)
         })?;
@@ -328,6 +352,7 @@ mod tests {
             (10, vec![("m n=00000", None, 1), ("m n=00001", Some(0.5), 2)])
         );
         assert_eq!(table.count(Some(2 * SECOND)), (1000, 1));
+        table.forget_silent(3630 * SECOND);
         assert_eq!(table.update(&readings(2000..2001, ""), 3630 * SECOND).unwrap(), 0);
         assert_eq!(Table::load(path, 1000).unwrap().count(Some(2 * SECOND)), (1000, 0));
     }

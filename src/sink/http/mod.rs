@@ -1,23 +1,57 @@
 //! POSTs each batch: line protocol for InfluxDB and VictoriaMetrics, or JSON for a webhook.
 
+mod influxdb;
+
+use std::collections::BTreeMap;
 use std::io::{Read, Write};
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use base64::Engine;
 use flate2::write::GzEncoder;
+use parking_lot::Mutex;
+use serde::Deserialize;
 use ureq::http::{HeaderMap, HeaderName, HeaderValue, Uri, header};
 
-use super::{Run, Sink, SinkError, Writer};
-use crate::config::{TextFormat, Type};
+use super::kind::{self, Context, KeyFault, Kind, Properties};
+use super::warnings::Warnings;
+use super::{DEFAULT_TIMEOUT, Run, Sink, SinkError, TextFormat, Writer};
+use crate::config::{Secret, units};
 use crate::net::http::unescape;
 use crate::net::tls;
-use crate::reading::render;
+use crate::reading::{Block, render};
 
 const LONGEST_RETRY_AFTER: Duration = Duration::from_secs(300);
 const MOST_ANSWER_BYTES: u64 = 64 << 10;
 
+#[derive(Debug, Default, Deserialize)]
+#[serde(default)]
+pub(super) struct Keys {
+    url: Option<Secret>,
+    format: Option<TextFormat>,
+    headers: BTreeMap<String, Secret>,
+    gzip: bool,
+    multiline_strings: bool,
+    accept_html: bool,
+    #[serde(deserialize_with = "units::optional_duration")]
+    timeout: Option<Duration>,
+    ca_file: Option<PathBuf>,
+}
+
+impl Kind for Keys {
+    fn describe(&self, context: &Context) -> Result<Properties, KeyFault> {
+        kind::check_server(context, self.url.as_ref(), self.timeout)?;
+        Ok(Properties::default())
+    }
+
+    fn build(&self, context: &Context) -> Result<Arc<dyn Sink>, String> {
+        Ok(Arc::new(Http::new(self, context)?))
+    }
+}
+
 #[derive(Clone)]
-pub struct Http {
+struct Http {
     type_name: String,
     url: Uri,
     headers: HeaderMap,
@@ -28,12 +62,22 @@ pub struct Http {
     client: ureq::config::Config,
     /// What a server's answer must not carry into a log.
     secrets: Vec<String>,
+    /// Known once the server itself has answered.
+    is_influxdb: Arc<OnceLock<bool>>,
+    warnings: Warnings,
+    agents: Arc<Mutex<Agents>>,
+}
+
+/// Each connection's client, so that all of them can be interrupted.
+#[derive(Default)]
+struct Agents {
+    open: Vec<Weak<ureq::Agent>>,
+    is_interrupted: bool,
 }
 
 impl Http {
-    pub fn new(of: &Type) -> Result<Self, String> {
-        let sink = &of.sink;
-        let mut url: Uri = (sink.url()?.parse().ok())
+    fn new(sink: &Keys, context: &Context) -> Result<Self, String> {
+        let mut url: Uri = (kind::read_url(sink.url.as_ref())?.parse().ok())
             .filter(|url: &Uri| {
                 matches!(url.scheme_str(), Some("http" | "https")) && url.host().is_some()
             })
@@ -101,18 +145,20 @@ impl Http {
         }
         secrets.retain(|secret| secret.len() >= 4);
 
-        let client = crate::net::http::client(&url, sink.ca_file.as_deref(), sink.timeout())?;
-        let (gzip, multiline_strings) = (sink.gzip, sink.multiline_strings);
+        let timeout = sink.timeout.unwrap_or(DEFAULT_TIMEOUT);
         Ok(Self {
-            type_name: of.name.clone(),
+            type_name: context.sink.type_name.clone(),
+            client: crate::net::http::client(&url, sink.ca_file.as_deref(), timeout)?,
             url,
             headers,
             format,
-            gzip,
-            multiline_strings,
+            gzip: sink.gzip,
+            multiline_strings: sink.multiline_strings,
             accept_html: sink.accept_html,
-            client,
             secrets,
+            is_influxdb: Arc::default(),
+            warnings: Warnings::new(&context.sink),
+            agents: Arc::default(),
         })
     }
 
@@ -150,7 +196,26 @@ impl Http {
 
 impl Sink for Http {
     fn connect(&self) -> Result<Box<dyn Writer>, SinkError> {
-        Ok(Box::new(Connection { agent: self.client.new_agent(), sink: self.clone() }))
+        let mut agents = self.agents.lock();
+        if agents.is_interrupted {
+            return Err(SinkError::interrupted());
+        }
+        let agent = Arc::new(self.client.new_agent());
+        agents.open.retain(|agent| agent.strong_count() > 0);
+        agents.open.push(Arc::downgrade(&agent));
+        Ok(Box::new(Connection { agent, sink: self.clone() }))
+    }
+
+    fn interrupt(&self) {
+        let mut agents = self.agents.lock();
+        agents.is_interrupted = true;
+        for agent in agents.open.drain(..).filter_map(|agent| agent.upgrade()) {
+            ureq::Agent::clone(&agent).shutdown();
+        }
+    }
+
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.list()
     }
 
     fn check(&self) -> Result<String, SinkError> {
@@ -170,12 +235,43 @@ impl Sink for Http {
 }
 
 struct Connection {
-    agent: ureq::Agent,
+    agent: Arc<ureq::Agent>,
     sink: Http,
 }
 
 impl Writer for Connection {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
+        let sink = &self.sink;
+        let has_reserved_key = || runs.iter().flat_map(Run::readings).any(influxdb::has_time_key);
+        if sink.format == TextFormat::Json
+            || sink.is_influxdb.get() == Some(&false)
+            || !has_reserved_key()
+            || !self.finds_influxdb()?
+        {
+            return self.post(runs);
+        }
+        sink.warnings.raise("time", influxdb::RENAMED.into());
+        let mut renamed = Block::default();
+        for reading in runs.iter().flat_map(Run::readings) {
+            influxdb::rename_time_keys(reading, &mut renamed);
+        }
+        self.post(&[Run { count: renamed.count, bytes: &renamed.bytes, ..runs[0] }])
+    }
+}
+
+impl Connection {
+    /// Asks with an empty batch, if no earlier answer has told.
+    fn finds_influxdb(&self) -> Result<bool, SinkError> {
+        if self.sink.is_influxdb.get().is_none()
+            && let Err(fault @ SinkError::Retry { .. }) = self.post(&[])
+            && self.sink.is_influxdb.get().is_none()
+        {
+            return Err(fault);
+        }
+        Ok(self.sink.is_influxdb.get() == Some(&true))
+    }
+
+    fn post(&self, runs: &[Run<'_>]) -> Result<(), SinkError> {
         let sink = &self.sink;
         let mut request = self.agent.post(&sink.url);
         for (name, value) in &sink.headers {
@@ -192,6 +288,9 @@ impl Writer for Connection {
         let _ = response.body_mut().as_reader().take(MOST_ANSWER_BYTES).read_to_end(&mut answer);
         let status = response.status();
         let answer = String::from_utf8_lossy(&answer);
+        if let Some(is_influxdb) = influxdb::is_the_server(status, response.headers()) {
+            sink.is_influxdb.get_or_init(|| is_influxdb);
+        }
         if status.is_success() && (sink.accept_html || !is_page(&answer)) {
             return Ok(());
         } else if status.is_success() {
@@ -201,7 +300,9 @@ impl Writer for Connection {
             )));
         }
         let cause = sink.redact(format!("HTTP {status}: {}", answer.trim()));
-        Err(if matches!(status.as_u16(), 400 | 413 | 422) {
+        let is_refusal =
+            matches!(status.as_u16(), 400 | 413 | 422) || influxdb::has_dropped_points(&answer);
+        Err(if is_refusal {
             SinkError::Refused { cause }
         } else {
             let after =
