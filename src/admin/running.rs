@@ -37,6 +37,7 @@ pub struct InForce {
     /// Types that are gone.
     pub orphans: Vec<Orphan>,
     pub needs_restart: Vec<String>,
+    pub reload_error: Option<String>,
 }
 
 impl Running {
@@ -79,6 +80,7 @@ impl Running {
         let (Running { metrics, listeners, .. }, in_force) = (self, self.in_force.lock());
         let (config, tuning, needs_restart) =
             (Arc::clone(&in_force.config), in_force.agent.report(), in_force.needs_restart.clone());
+        let reload_error = in_force.reload_error.clone();
         drop(in_force);
         let bridges = config.bridges.keys().map(|name| ("bridge", name));
         let sources = bridges.chain(
@@ -112,6 +114,7 @@ impl Running {
                 .collect(),
             orphans: self.orphans(),
             needs_restart,
+            reload_error,
             clock_warning: self.pipeline.clock().warning(),
             // Whoever writes the dead letters logs their faults.
             dead_letters: LetterStatus::of(&self.letters).unwrap_or_default(),

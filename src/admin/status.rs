@@ -31,6 +31,9 @@ pub struct Status {
     /// Keys of the file that the last reload could not apply.
     #[serde(default)]
     pub needs_restart: Vec<String>,
+    /// Why the last reload failed, if it did.
+    #[serde(default)]
+    pub reload_error: Option<String>,
     /// Why deletions are held, if the clock has jumped ahead.
     #[serde(default)]
     pub clock_warning: Option<String>,
@@ -320,6 +323,9 @@ impl fmt::Display for Status {
         }
         if let Some(warning) = &self.clock_warning {
             writeln!(f, "Warning: {warning}.")?;
+        }
+        if let Some(error) = &self.reload_error {
+            writeln!(f, "The last reload failed: {}", error.replace(char::is_control, " "))?;
         }
         if !self.needs_restart.is_empty() {
             writeln!(

@@ -9,9 +9,11 @@ use anyhow::{Context, ensure};
 
 use super::{ConfigFile, require_data_dir};
 use crate::pipeline::Setup;
+use crate::sink::Obstacle;
+use crate::store::backup::{self, Damaged};
 use crate::store::dead_letters::DeadLetters;
 use crate::store::journal::storage::create_durably;
-use crate::store::{backup, privacy};
+use crate::store::privacy;
 
 #[derive(Debug, clap::Args)]
 #[command(
@@ -47,7 +49,9 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     create_durably(&partial).with_context(|| format!("cannot create {}", folder.display()))?;
     // The folder may be someone else's, and its files are closed all the same.
     let _ = privacy::close_folder(&folder);
-    let notes = copy(&setup, &partial).inspect_err(|_| drop(fs::remove_dir_all(&partial)))?;
+    let mut damaged = Damaged::new();
+    let notes =
+        copy(&setup, &partial, &mut damaged).inspect_err(|_| drop(fs::remove_dir_all(&partial)))?;
     for entry in fs::read_dir(&partial)? {
         let name = entry?.file_name();
         fs::rename(partial.join(&name), folder.join(name))?;
@@ -59,21 +63,31 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
         config.data_dir.display(),
         args.folder.display()
     )?;
+    let damaged: Vec<_> = damaged.iter().map(|file| file.display().to_string()).collect();
+    ensure!(
+        damaged.is_empty(),
+        "the copy is complete, but these files are damaged, and so are their copies: {}",
+        damaged.join(", ")
+    );
     Ok(ExitCode::SUCCESS)
 }
 
 /// Returns what a restore must know.
-fn copy(setup: &Setup, to: &std::path::Path) -> anyhow::Result<String> {
+fn copy(setup: &Setup, to: &std::path::Path, damaged: &mut Damaged) -> anyhow::Result<String> {
     let config = &setup.config;
     let (data, mut notes) = (config.data_dir.canonicalize()?, String::new());
     let is_inside =
         |path: &std::path::Path| path.canonicalize().is_ok_and(|path| path.starts_with(&data));
     ensure!(!is_inside(to), "the copy cannot go inside the data folder");
-    backup::copy_data(&config.data_dir, to)?;
+    backup::copy_data(&config.data_dir, to, damaged)?;
     for sink in setup.sinks() {
         let Some(files) = &sink.properties.local_files else { continue };
         let path = &files.root;
         let label = sink.config().label();
+        // A file whose header is damaged is not known for SQLite's by its bytes.
+        if let Ok(Err(Obstacle::Damaged(_))) = sink.build(config).map(|sink| sink.probe()) {
+            damaged.insert(path.clone());
+        }
         if path.exists() && !is_inside(path) {
             ensure!(
                 !to.canonicalize()?.starts_with(path.canonicalize()?),
@@ -81,7 +95,7 @@ fn copy(setup: &Setup, to: &std::path::Path) -> anyhow::Result<String> {
                 path.display()
             );
             create_durably(&to.join("elsewhere"))?;
-            backup::copy(path, &to.join("elsewhere").join(&label), &[])?;
+            backup::copy(path, &to.join("elsewhere").join(&label), &[], damaged)?;
             notes += &format!(
                 "elsewhere/{label} is the copy of {}; move it back there to restore\n",
                 path.display()

@@ -42,6 +42,11 @@ pub(super) fn run(args: &Args) -> anyhow::Result<ExitCode> {
             if let Some(retention) = sink.properties.retention {
                 writeln!(out, "       {name} {retention}")?;
             }
+            if let Some(files) =
+                sink.properties.local_files.as_ref().filter(|files| files.is_pruned)
+            {
+                writeln!(out, "       {name} deletes from {}", files.root.display())?;
+            }
         }
         for warning in shadows(&sensor_type.config, &config.types[..index]) {
             writeln!(out, "       warning: {warning}")?;

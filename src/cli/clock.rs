@@ -8,6 +8,7 @@ use anyhow::{Context, ensure};
 
 use super::{ConfigFile, require_data_dir};
 use crate::store::clock::Clock;
+use crate::store::privacy;
 
 /// The daemon looks for a request each second, except during a reload.
 const PATIENCE: Duration = Duration::from_secs(30);
@@ -38,6 +39,7 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
         writeln!(out, "It is {now}, and {}.", warning.as_deref().unwrap_or("nothing is held"))?;
         return Ok(if warning.is_some() { ExitCode::FAILURE } else { ExitCode::SUCCESS });
     }
+    privacy::guard_data_folder(folder);
     let context = || format!("cannot write to {}", folder.display());
     if crate::daemon::is_in_use(folder) {
         let has_answered = Clock::ask_daemon_to_accept(folder, PATIENCE).with_context(context)?;

@@ -158,5 +158,8 @@ fn require_data_dir(config: &Config) -> anyhow::Result<()> {
         config.data_dir.is_dir(),
         "there is no {folder}; run this in the daemon's folder, with the daemon's --config"
     );
-    Ok(())
+    // Without this, a command would take every file in a closed folder for missing.
+    config.data_dir.join(".").metadata().map(drop).map_err(|error| {
+        anyhow::anyhow!("cannot read {folder}: {error}; run this as the daemon's user")
+    })
 }

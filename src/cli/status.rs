@@ -8,7 +8,7 @@ use anyhow::Context;
 use super::ConfigFile;
 use crate::admin::client::AdminAccess;
 use crate::admin::status::Status;
-use crate::config::Protocol;
+use crate::config::{Config, Protocol};
 
 #[derive(Debug, clap::Args)]
 #[command(after_help = "Examples:
@@ -32,7 +32,8 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     let url = match &args.url {
         Some(url) => url.clone(),
         None => {
-            let config = args.config.load()?;
+            let config = Config::load(args.config.config.as_deref())
+                .context("cannot find the admin port; mend the file, or give --url")?;
             let admin = config.listen.all().find(|(protocol, _)| *protocol == Protocol::Admin);
             let (_, admin) = admin.context("the configuration has no listen.admin")?;
             admin.url(admin.address)

@@ -30,10 +30,9 @@ pub(super) fn reload(
     path: Option<&Path>,
 ) {
     let outcome = try_reload(running, first, collector, path);
-    running
-        .metrics
-        .reloaded
-        .set(outcome.as_ref().is_ok_and(|changes| changes.failures.is_empty()).into());
+    let error = outcome.as_ref().map_or_else(Some, |changes| changes.failures.first());
+    running.metrics.reloaded.set(error.is_none().into());
+    running.in_force.lock().reload_error = error.map(|error| format!("{error:#}"));
     let Changes { types, failures } = match outcome {
         Ok(changes) => changes,
         Err(error) => {

@@ -80,6 +80,7 @@ pub fn serve(path: Option<&Path>) -> anyhow::Result<()> {
             agent,
             orphans,
             needs_restart: Vec::new(),
+            reload_error: None,
         }
         .into(),
         metrics,

@@ -12,6 +12,7 @@ mod batch;
 mod batcher;
 mod branch;
 mod bulk;
+mod claims;
 mod commit;
 mod completion;
 mod decoding;

@@ -2,10 +2,11 @@
 //!
 //! Resolving checks every key and opens nothing, so any command can do it.
 
-use std::path::{Component, Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::claims;
 use crate::config::file::ConfigError;
 use crate::config::roster::Roster;
 use crate::config::{Config, PoolConfig, Type};
@@ -36,27 +37,13 @@ impl Setup {
         let types = config.types.iter().map(|sensor_type| TypeSetup::resolve(&config, sensor_type));
         let types = types.collect::<Result<_, _>>()?;
         let setup = Self { config: config.into(), types };
-        setup.check_claims()?;
+        claims::check_overlaps(&setup)?;
         Ok(setup)
     }
 
     /// Every sink of every type.
     pub fn sinks(&self) -> impl Iterator<Item = &Arc<Description>> {
         self.types.iter().flat_map(|sensor_type| &sensor_type.sinks)
-    }
-
-    /// Two sinks on one file would wait for each other, and one's retention would delete the other's rows.
-    fn check_claims(&self) -> Result<(), ConfigError> {
-        let mut claimed = std::collections::HashSet::new();
-        for sink in self.sinks() {
-            if let Some(files) = &sink.properties.local_files
-                && !claimed.insert(real_path(&files.claim))
-            {
-                let remedy = "another sink writes this file; give each its own, so that neither waits for the other";
-                return Err(self.config.sink_error(sink.config(), "path", remedy.into()));
-            }
-        }
-        Ok(())
     }
 
     /// Every pool: each type's handlers, the demultiplexer, and each sink's.
@@ -75,7 +62,8 @@ impl TypeSetup {
     fn resolve(config: &Config, sensor_type: &Type) -> Result<Self, ConfigError> {
         let tables = sensor_type.sinks();
         let roster = Roster::read(&config.journals_dir().join(&sensor_type.name));
-        let heir = roster.map(|roster| roster.heir).or_else(|| tables[0].name.clone());
+        let heir =
+            roster.as_ref().map(|roster| roster.heir.clone()).or_else(|| tables[0].name.clone());
         let mut sinks = Vec::new();
         for table in tables {
             let is_heir = table.name.is_none() || table.name == heir;
@@ -92,7 +80,9 @@ impl TypeSetup {
             }
             sinks.push(sink.into());
         }
-        Ok(Self { config: sensor_type.clone(), sinks })
+        let setup = Self { config: sensor_type.clone(), sinks };
+        claims::check_inheritance(config, &setup, roster.as_ref())?;
+        Ok(setup)
     }
 
     /// A reading older than this would be deleted by every sink.
@@ -120,19 +110,4 @@ fn completion_spec(sink: &Description) -> PoolSpec {
     }
     spec.with_batch_delay(config.batch.fixed_interval())
         .with_batch_interval(config.batch.usual_interval(), config.batch.longest_interval())
-}
-
-/// One spelling for a path, whether or not its file exists yet.
-fn real_path(path: &Path) -> PathBuf {
-    let mut real = PathBuf::new();
-    for component in std::path::absolute(path).unwrap_or_else(|_| path.into()).components() {
-        match component {
-            Component::ParentDir => _ = real.pop(),
-            other => real.push(other),
-        }
-        if let Ok(resolved) = real.canonicalize() {
-            real = resolved;
-        }
-    }
-    real
 }

@@ -9,10 +9,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use jiff::Timestamp;
 use parking_lot::Mutex;
 use serde::Deserialize;
 
 use super::kind::{self, Context, KeyFault, Kind, LocalFiles, Properties};
+use super::warnings::Warnings;
 use super::{Obstacle, Run, Services, Sink, SinkError, TextFormat, Upkeep, Writer, local};
 use crate::config::units::Size;
 use crate::reading::render;
@@ -34,7 +36,15 @@ pub(super) struct Keys {
     max_files: Option<usize>,
 }
 
+fn extension(format: TextFormat) -> &'static str {
+    if format == TextFormat::Json { "jsonl" } else { "lp" }
+}
+
 impl Keys {
+    fn format(&self) -> TextFormat {
+        self.format.unwrap_or(TextFormat::Json)
+    }
+
     fn folder(&self, context: &Context) -> PathBuf {
         match (&self.path, &context.sink.name) {
             (Some(path), _) => path.clone(),
@@ -50,9 +60,11 @@ impl Kind for Keys {
         let root = self.folder(context);
         // Types may share a folder, since each file's name starts with its type's.
         let claim = root.join(format!("{}.*", context.sink.type_name));
+        let live = root.join(format!("{}.{}", context.sink.type_name, extension(self.format())));
+        let is_pruned = self.max_files.is_some();
         Ok(Properties {
             has_one_writer: true,
-            local_files: Some(LocalFiles { root, claim }),
+            local_files: Some(LocalFiles { root, live, claims: vec![claim], is_pruned }),
             ..Properties::default()
         })
     }
@@ -61,12 +73,13 @@ impl Kind for Keys {
         Ok(Arc::new(Files {
             folder: self.folder(context),
             type_name: context.sink.type_name.clone(),
-            format: self.format.unwrap_or(TextFormat::Json),
+            format: self.format(),
             max_bytes: self.max_size.unwrap_or(DEFAULT_MAX_SIZE).0,
             max_files: self.max_files,
             turn: Arc::default(),
             has_rotated: Arc::default(),
             is_interrupted: Arc::default(),
+            warnings: Warnings::new(&context.sink),
         }))
     }
 }
@@ -83,15 +96,17 @@ struct Files {
     /// Tells the upkeep that there may be a file too many.
     has_rotated: Arc<AtomicBool>,
     is_interrupted: Arc<AtomicBool>,
+    warnings: Warnings,
+}
+
+struct Rotated {
+    stamp: Timestamp,
+    path: PathBuf,
 }
 
 impl Files {
-    fn extension(&self) -> &'static str {
-        if self.format == TextFormat::Json { "jsonl" } else { "lp" }
-    }
-
     fn current(&self) -> PathBuf {
-        self.folder.join(format!("{}.{}", self.type_name, self.extension()))
+        self.folder.join(format!("{}.{}", self.type_name, extension(self.format)))
     }
 
     /// Opens the current file, less any line that a crash tore: `t=21.5` cut to `t=2` would read
@@ -117,27 +132,34 @@ impl Files {
         Ok(file)
     }
 
+    /// The order of the names decides which file is deleted first. So a name is always later than
+    /// the last one, even if that was given by a clock that was ahead.
     fn rotate(&self) -> io::Result<()> {
-        let stamp = jiff::Timestamp::now().strftime(STAMP);
-        let name = format!("{}.{stamp}.{}", self.type_name, self.extension());
+        let after_last = self
+            .rotated()?
+            .first()
+            .and_then(|last| last.stamp.checked_add(jiff::SignedDuration::from_nanos(1)).ok());
+        let now = Timestamp::now();
+        let stamp = after_last.map_or(now, |after_last| now.max(after_last)).strftime(STAMP);
+        let name = format!("{}.{stamp}.{}", self.type_name, extension(self.format));
         fs::rename(self.current(), self.folder.join(name))?;
         self.has_rotated.store(true, SeqCst);
         Ok(())
     }
 
     /// The rotated files, the newest first.
-    fn rotated(&self) -> io::Result<Vec<PathBuf>> {
+    fn rotated(&self) -> io::Result<Vec<Rotated>> {
         let prefix = format!("{}.", self.type_name);
-        let suffix = format!(".{}", self.extension());
-        let is_rotated = |name: &String| {
-            let middle = name.strip_prefix(&prefix).and_then(|rest| rest.strip_suffix(&suffix));
-            middle.is_some_and(|middle| middle.len() == STAMP_BYTES && middle.ends_with('Z'))
+        let suffix = format!(".{}", extension(self.format));
+        let parse = |entry: fs::DirEntry| {
+            let name = entry.file_name().into_string().ok()?;
+            let middle = name.strip_prefix(&prefix)?.strip_suffix(&suffix)?;
+            let is_ours = middle.len() == STAMP_BYTES && middle.ends_with('Z');
+            Some(Rotated { stamp: middle.parse().ok().filter(|_| is_ours)?, path: entry.path() })
         };
-        let names = fs::read_dir(&self.folder)?
-            .filter_map(|entry| entry.ok()?.file_name().into_string().ok());
-        let mut rotated: Vec<_> = names.filter(is_rotated).collect();
-        rotated.sort();
-        Ok(rotated.iter().rev().map(|name| self.folder.join(name)).collect())
+        let mut rotated: Vec<_> = fs::read_dir(&self.folder)?.flatten().filter_map(parse).collect();
+        rotated.sort_by_key(|file| std::cmp::Reverse(file.stamp));
+        Ok(rotated)
     }
 
     fn failed(&self, error: &io::Error) -> SinkError {
@@ -177,6 +199,10 @@ impl Sink for Files {
     fn interrupt(&self) {
         self.is_interrupted.store(true, SeqCst);
     }
+
+    fn warnings(&self) -> Vec<String> {
+        self.warnings.list()
+    }
 }
 
 /// Deletes the rotated files beyond `max_files`.
@@ -188,7 +214,7 @@ struct Pruner {
 
 impl Pruner {
     fn prune(&self) -> io::Result<()> {
-        for file in self.sink.rotated()?.iter().skip(self.kept) {
+        for Rotated { path: file, .. } in self.sink.rotated()?.iter().skip(self.kept) {
             let readings = count_lines(file)?;
             fs::remove_file(file)?;
             self.services.deleted.inc_by(readings);
@@ -200,13 +226,15 @@ impl Pruner {
 
 impl Upkeep for Pruner {
     fn step(&mut self) -> Duration {
-        // The names hold the time, so a clock that is in doubt may have put them out of order.
-        if self.services.clock.is_settled()
-            && self.sink.has_rotated.swap(false, SeqCst)
-            && let Err(error) = self.prune()
-        {
-            let folder = self.sink.folder.display();
-            tracing::warn!(%folder, cause = error.to_string(), "cannot delete old files");
+        if self.sink.has_rotated.swap(false, SeqCst) {
+            match self.prune() {
+                Ok(()) => self.sink.warnings.clear("max_files"),
+                Err(error) => {
+                    let folder = self.sink.folder.display();
+                    let cause = format!("max_files cannot delete from {folder}: {error}");
+                    self.sink.warnings.raise("max_files", cause);
+                }
+            }
         }
         PRUNE_WITHIN
     }

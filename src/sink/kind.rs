@@ -75,8 +75,12 @@ pub struct Properties {
 pub struct LocalFiles {
     /// The file or folder that a backup must copy.
     pub root: PathBuf,
-    /// The path that no other sink may have, since this one writes and deletes there.
-    pub claim: PathBuf,
+    /// The file that new readings go to.
+    pub live: PathBuf,
+    /// The paths that nothing else may have, since this sink writes and deletes there.
+    pub claims: Vec<PathBuf>,
+    /// Whether the sink deletes the old readings that it finds there.
+    pub is_pruned: bool,
 }
 
 /// A key whose value cannot be used.

@@ -24,7 +24,9 @@ impl Obstacle {
     fn from_io(path: &Path, error: &io::Error) -> Self {
         let cause = format!("cannot write to {}: {error}", path.display());
         match error.kind() {
-            ErrorKind::PermissionDenied => Self::Forbidden(cause),
+            ErrorKind::PermissionDenied => {
+                Self::Forbidden(format!("{cause}; give it to the daemon's user with chown"))
+            }
             _ => Self::Misplaced(cause),
         }
     }
@@ -32,8 +34,19 @@ impl Obstacle {
 
 /// Whether the file can be written, or else created with its folders.
 pub(super) fn probe_file(path: &Path) -> Result<(), Obstacle> {
-    if path.is_dir() {
-        return Err(Obstacle::Misplaced(format!("{} is a folder; name a file", path.display())));
+    if path.file_name().is_none() || path.is_dir() {
+        return Err(Obstacle::Misplaced(format!("{path:?} is a folder; name a file")));
+    }
+    if let Ok(target) = fs::read_link(path)
+        && matches!(path.try_exists(), Ok(false))
+    {
+        // The link's target will be created, but not its folder.
+        let target = path.with_file_name(target);
+        if !Path::new(".").join(&target).parent().is_some_and(Path::is_dir) {
+            let cause = format!("{path:?} is a link to {target:?}, whose folder is not there");
+            return Err(Obstacle::Misplaced(cause));
+        }
+        return probe_file(&target);
     }
     // The file is not opened, since closing it would drop the locks that SQLite holds on it.
     match rustix::fs::access(path, rustix::fs::Access::WRITE_OK).map_err(io::Error::from) {

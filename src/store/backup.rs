@@ -10,23 +10,27 @@ use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
-use rusqlite::{Connection, OpenFlags};
+use rusqlite::{Connection, ErrorCode, OpenFlags};
 
+use super::database::database_files;
 use super::journal::format::{SegmentName, Tally};
 use super::journal::storage::create_durably;
 use super::privacy;
 
+/// The SQLite files that could not be read, and whose bytes were copied as they are.
+pub type Damaged = BTreeSet<PathBuf>;
+
 /// Copies everything in the folder `from` into `to`.
-pub fn copy_data(from: &Path, to: &Path) -> anyhow::Result<()> {
+pub fn copy_data(from: &Path, to: &Path, damaged: &mut Damaged) -> anyhow::Result<()> {
     // A bridge skips what it believes to be stored, so its state must be older than the journal.
-    copy(&from.join("bridges"), &to.join("bridges"), &[])?;
+    copy(&from.join("bridges"), &to.join("bridges"), &[], damaged)?;
     for name in names(&from.join("journal"))? {
         let [from, to] = [from, to].map(|folder| folder.join("journal").join(&name));
         if from.is_dir() {
             copy_journal(&from, &to).with_context(|| format!("cannot copy {}", from.display()))?;
         }
     }
-    copy(from, to, &["bridges", "journal", "lock"])
+    copy(from, to, &["bridges", "journal", "lock"], damaged)
 }
 
 fn names(folder: &Path) -> io::Result<BTreeSet<PathBuf>> {
@@ -71,19 +75,23 @@ fn copy_journal(from: &Path, to: &Path) -> io::Result<()> {
 }
 
 /// Copies a file or a folder, if it is there.
-pub fn copy(from: &Path, to: &Path, skipped: &[&str]) -> anyhow::Result<()> {
+pub fn copy(from: &Path, to: &Path, skipped: &[&str], damaged: &mut Damaged) -> anyhow::Result<()> {
     let context = || format!("cannot copy {}", from.display());
     if !from.is_dir() {
         let Some(file) = open(from).with_context(context)? else { return Ok(()) };
         let mut start = [0; 16];
         let is_sqlite = std::os::unix::fs::FileExt::read_exact_at(&file, &mut start, 0).is_ok()
             && start == *b"SQLite format 3\0";
-        return if is_sqlite {
-            snapshot(from, file, to)
-        } else {
-            write(&file, to).map_err(Into::into)
+        if !is_sqlite {
+            return write(&file, to).with_context(context);
         }
-        .with_context(context);
+        return match snapshot(from, file, to) {
+            Err(error) if is_damage(&error) => {
+                damaged.insert(from.into());
+                copy_with_log(from, to).with_context(context)
+            }
+            outcome => outcome.with_context(context),
+        };
     }
     create_durably(to)?;
     let is_sidecar = |name: &str| {
@@ -98,7 +106,7 @@ pub fn copy(from: &Path, to: &Path, skipped: &[&str]) -> anyhow::Result<()> {
             names(from).with_context(context)?.into_iter().filter(|name| seen.insert(name.clone()))
         {
             if !name.to_str().is_some_and(|name| skipped.contains(&name) || is_sidecar(name)) {
-                copy(&from.join(&name), &to.join(&name), &[])?;
+                copy(&from.join(&name), &to.join(&name), &[], damaged)?;
             }
         }
     }
@@ -116,4 +124,22 @@ fn snapshot(from: &Path, file: File, to: &Path) -> anyhow::Result<()> {
         [Path::new(".").join(to).to_str().context("the folder's name is not UTF-8")?],
     )?;
     Ok(File::open(to)?.sync_all()?)
+}
+
+fn is_damage(error: &anyhow::Error) -> bool {
+    let code = error.downcast_ref().and_then(rusqlite::Error::sqlite_error_code);
+    matches!(code, Some(ErrorCode::DatabaseCorrupt | ErrorCode::NotADatabase))
+}
+
+/// Replaces a failed snapshot with the bytes of the file and its write-ahead log, from which
+/// SQLite's `.recover` can still get most rows.
+fn copy_with_log(from: &Path, to: &Path) -> io::Result<()> {
+    fs::remove_file(to)?;
+    for (from, to) in database_files(from).zip(database_files(to)) {
+        let name = from.to_string_lossy();
+        if !name.ends_with("-shm") && !name.ends_with("-owner") {
+            open(&from)?.map(|file| write(&file, &to)).transpose()?;
+        }
+    }
+    Ok(())
 }

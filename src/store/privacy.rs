@@ -2,7 +2,7 @@
 //!
 //! The owner's group keeps what the umask gives it, so that a dashboard can be let in.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, Permissions};
 use std::io;
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::Path;
@@ -11,6 +11,7 @@ use rustix::fs::Mode;
 
 /// The permission bits of everyone who is neither the owner nor in the group.
 const OTHERS: u32 = 0o007;
+const ROOT: u32 = 0;
 
 /// Closes a new or empty data folder to other users, and with it all that this process creates.
 ///
@@ -41,11 +42,23 @@ pub fn closed(permissions: &Permissions) -> Permissions {
     Permissions::from_mode(permissions.mode() & !OTHERS)
 }
 
-/// Lets the daemon's user read a file that root has put in its folder.
-pub fn give_to_owner(file: &File, folder: &Path) {
-    if let Ok(owner) = fs::metadata(folder) {
-        // Only root may do this, and only root needs to.
-        let _ = std::os::unix::fs::fchown(file, Some(owner.uid()), Some(owner.gid()));
+/// Gives what root has created at `path` or below it to the owner of the data folder, who is the
+/// daemon's user. It follows no link.
+pub fn give_to_owner(path: &Path, data_dir: &Path) {
+    let (Ok(owner), Ok(found)) = (fs::metadata(data_dir), fs::symlink_metadata(path)) else {
+        return;
+    };
+    if owner.uid() == ROOT || !rustix::process::geteuid().is_root() {
+        return;
+    }
+    // A file with a second name may be any of the host's.
+    if found.uid() == ROOT && (found.is_dir() || found.is_file() && found.nlink() == 1) {
+        let _ = std::os::unix::fs::lchown(path, Some(owner.uid()), Some(owner.gid()));
+    }
+    if found.is_dir() {
+        for entry in fs::read_dir(path).into_iter().flatten().flatten() {
+            give_to_owner(&entry.path(), data_dir);
+        }
     }
 }
 

@@ -132,10 +132,12 @@ fn columns_that_its_owner_adds_renames_and_drops_stop_nothing(site: Site) {
     site.sql("ALTER TABLE air RENAME node TO device");
     site.store("air,node=c t=9 6000");
     assert_eq!(site.sql("SELECT device, node FROM air WHERE temperature = 9"), "|c");
+    site.daemon.wait_for_log("is taken, so the view of the last rows");
 
     site.sql("ALTER TABLE air RENAME time TO moment");
     site.store("air,node=d t=10 7000");
     assert_eq!(site.sql("SELECT node, t FROM air_2"), "d|10");
+    assert_eq!(site.daemon.metric("sink_errors_total", &[]), 0.0);
 }
 
 fn one_message_may_bring_250_measurements_of_250_fields(site: Site) {
@@ -145,6 +147,57 @@ fn one_message_may_bring_250_measurements_of_250_fields(site: Site) {
     site.store(&lines);
     assert_eq!(site.sql("SELECT m0.f1, m249.f249 FROM m0, m249"), "1|249");
     assert_eq!(site.daemon.metric("sink_errors_total", &[]), 0.0);
+}
+
+#[test]
+fn sqlite_adds_250_fields_to_each_of_100_tables_that_exist() {
+    let site = Site::sqlite();
+    let message = |fields: usize| -> String {
+        let fields: Vec<_> = (0..fields).map(|n| format!("f{n}={n}")).collect();
+        (0..100).map(|n| format!("m{n},node=a {}\n", fields.join(","))).collect()
+    };
+    site.store(&message(2));
+    site.store(&message(250));
+    assert_eq!(site.sql("SELECT f1, f2, f249 FROM m99 ORDER BY time"), "1||\n1|2|249");
+    assert_eq!(site.sql("SELECT f249 FROM m0_last_by_node"), "249");
+    assert_eq!(site.sql("SELECT * FROM pragma_integrity_check"), "ok");
+}
+
+#[test]
+fn sqlites_views_recover_from_rows_that_were_changed_by_hand() {
+    let site = Site::sqlite();
+    let view = || site.sql("SELECT node, x FROM m_last_by_node ORDER BY node");
+    site.store(
+        "m,node=a x=1 1000\nm,node=a x=99 9000000\nm,node=b x=2 1000\nm,node=b x=99 9000000",
+    );
+    site.sql("DELETE FROM m WHERE x = 99");
+    site.store("m,node=a x=3 2000");
+    assert_eq!(view(), "a|3");
+    site.sql("DROP VIEW m_last_by_node");
+    site.store("m,node=a x=4 3000");
+    assert_eq!(view(), "a|4\nb|2");
+    site.sql("UPDATE m SET node = 'c' WHERE node = 'b'");
+    site.store("m,node=c x=5 4000");
+    assert_eq!(view(), "a|4\nc|5");
+}
+
+#[test]
+fn a_write_that_does_not_end_holds_up_no_stop() {
+    let mut site = Site::sqlite();
+    site.store("m n=1");
+    site.sql(
+        "CREATE TRIGGER endless AFTER INSERT ON m BEGIN
+           SELECT count(*) FROM (WITH RECURSIVE c (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c) SELECT n FROM c);
+         END",
+    );
+    site.daemon.write("/write", "m n=2");
+    let oldest = || site.daemon.status()["types"][0]["sinks"][0]["oldest_seconds"].as_f64();
+    crate::common::wait_until("the upkeep has met the write", || oldest() > Some(1.0));
+    assert!(site.daemon.process.terminate().success());
+    site.sql("DROP TRIGGER endless");
+    site.daemon.restart();
+    site.daemon.drain();
+    assert_eq!(site.sql("SELECT n FROM m"), "1\n2");
 }
 
 #[test]

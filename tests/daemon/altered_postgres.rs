@@ -227,3 +227,20 @@ fn a_sink_that_may_skip_gives_up_postponed_readings_when_the_journal_fills() {
     let stored: usize = server.sql("SELECT count(*) FROM m").parse().unwrap();
     assert!(skipped > 10_000 && skipped + stored == 20_001, "{skipped} and {stored}");
 }
+
+#[test]
+#[ignore = "needs PostgreSQL"]
+fn a_dump_of_many_tables_is_not_waited_for_at_each() {
+    let site = Site::postgres("");
+    let message = |fields: &str| (0..100).map(|n| format!("m{n} {fields}\n")).collect::<String>();
+    site.store(&message("v=1"));
+    let tables: Vec<_> = (0..100).map(|n| format!("m{n}")).collect();
+    let lock = format!("LOCK {} IN ACCESS SHARE MODE", tables.join(", "));
+    let dump = Transaction::begin(site.postgres.as_ref().unwrap(), &lock);
+    site.daemon.write("/write", message("v=2,new=3"));
+    // A table is listed for 6 s after a try, so all are listed at once only if the tries are short.
+    wait_until("all are listed", || site.daemon.metric("sink_warnings", &[]) == 100.0);
+    drop(dump);
+    site.daemon.drain();
+    assert_eq!(site.sql("SELECT count(*), sum(new) FROM m99"), "2|3");
+}

@@ -67,10 +67,9 @@ fn the_annotated_configuration_sets_the_defaults() {
         let Config { data_dir, shutdown_timeout, limits, journal, dead_letters, log, .. } = config;
         let general = (data_dir, shutdown_timeout, limits, journal, dead_letters, log, listeners);
         let tuning = (config.tuning.settings(), setup.pool_specs(), queues);
-        format!(
-            "{:#?}",
-            (general, tuning, &of.name, Options::of(of, limits), of.batch, &setup.types[0].sinks)
-        )
+        let sink = &setup.types[0].sinks[0];
+        let sink = (&sink.config().kind, &sink.properties);
+        format!("{:#?}", (general, tuning, &of.name, Options::of(of, limits), of.batch, sink))
     };
     assert_eq!(effective(parse(ANNOTATED)), effective(parse("types.default.sink.kind = 'sqlite'")));
 }

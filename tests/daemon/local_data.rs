@@ -182,3 +182,62 @@ fn the_unit_reloads_with_no_program_but_ours_and_the_shell() {
     output(Command::new("/bin/sh").args(["-c", &script]).env("PATH", "").env("MAINPID", main_pid));
     daemon.wait_for_log("reloaded");
 }
+
+#[test]
+fn a_damaged_file_is_backed_up_as_it_is_beside_the_healthy_ones() {
+    for is_header_damaged in [true, false] {
+        let mut daemon = Daemon::start("[types.a]\ndatabases = ['a']\n[types.b]");
+        daemon.write("/write?db=a", "m n=0");
+        daemon.write("/write?db=b", "m n=1");
+        daemon.process.terminate();
+        let file = daemon.folder().join("tandemd-data/a.db");
+        let half = fs::metadata(&file).unwrap().len() / 2;
+        overwrite(&file, if is_header_damaged { 0 } else { half }, &vec![7; half as usize]);
+        let done = tandemd(daemon.folder()).args(["backup", "copy"]).output().unwrap();
+        let said = String::from_utf8(done.stderr).unwrap();
+        assert!(!done.status.success() && said.ends_with("copies: tandemd-data/a.db\n"), "{said}");
+        assert!(fs::read(daemon.folder().join("copy/a.db")).unwrap() == fs::read(file).unwrap());
+        configure(daemon.folder(), "data_dir = 'copy'\n[types.b]");
+        assert_eq!(numbers(&json_lines(&daemon.run(&["export"]))), [1]);
+    }
+}
+
+#[test]
+fn check_refuses_a_path_that_is_not_the_sinks_to_use() {
+    let folder = scratch();
+    std::os::unix::fs::symlink("nowhere/x.db", folder.path().join("link.db")).unwrap();
+    for (path, cause) in [
+        ("", "name a file"),
+        ("link.db", "whose folder is not there"),
+        ("x.db-wal", "another sink writes this file"),
+        ("tandemd-data/_dead-letters.db", "keeps its own data there"),
+        ("tandemd-data/mqtt.sessions", "keeps its own data there"),
+    ] {
+        configure(
+            folder.path(),
+            &format!("types.a.sink.path = 'x.db'\ntypes.b.sink.path = '{path}'"),
+        );
+        let said = tandemd(folder.path()).arg("check").output().unwrap().stderr;
+        assert!(String::from_utf8(said).unwrap().contains(cause), "{path}");
+    }
+}
+
+#[test]
+#[ignore = "needs root"]
+fn what_root_imports_belongs_to_the_daemons_user() {
+    use std::os::unix::fs::MetadataExt;
+    const NOBODY: u32 = 65_534;
+    let folder = scratch();
+    let data = folder.path().join("tandemd-data");
+    fs::create_dir(&data).unwrap();
+    std::os::unix::fs::chown(&data, Some(NOBODY), Some(NOBODY)).unwrap();
+    let sinks = "[types.t.sinks]\na = {}\nb.kind = 'file'\nc.path = 'elsewhere/c.db'";
+    configure(folder.path(), sinks);
+    fs::write(folder.path().join("old.lp"), "m n=1 1000").unwrap();
+    output(tandemd(folder.path()).args(["import", "old.lp"]));
+    let files = [files_below(&data), files_below(&folder.path().join("elsewhere"))].concat();
+    assert!(files.len() >= 8, "{files:?}");
+    for file in files {
+        assert_eq!(fs::metadata(&file).unwrap().uid(), NOBODY, "{}", file.display());
+    }
+}

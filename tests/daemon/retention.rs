@@ -178,3 +178,89 @@ fn sensors_that_were_heard_by_a_clock_that_was_ahead_fall_silent_once_it_is_corr
     wait_until("all are silent", || daemon.metric("sensors", &["silent"]) == 3.0);
     assert!(daemon.run(&["sensors", "--silent"]).contains("Listed 3 of 3"));
 }
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn max_files_deletes_the_oldest_file_though_a_wrong_clock_named_it() {
+    let config = "types.t.sink = { kind = 'file', max_size = '1KiB', max_files = 1 }";
+    let daemon = start_with_settable_clock(config, "+365d");
+    for batch in 0..5 {
+        if batch == 2 {
+            set_clock(daemon.folder(), "+0");
+        }
+        daemon.write("/write", lines(batch * 100..(batch + 1) * 100));
+        daemon.drain();
+    }
+    wait_until("three files are deleted", || daemon.metric("deleted_readings_total", &[]) == 300.0);
+    let files = fs::read_dir(daemon.folder().join("tandemd-data/files")).unwrap();
+    let text: String =
+        files.map(|file| fs::read_to_string(file.unwrap().path()).unwrap()).collect();
+    let mut kept = numbers(&json_lines(&text));
+    kept.sort_unstable();
+    assert_eq!(kept, Vec::from_iter(300..500));
+}
+
+#[test]
+#[ignore = "needs libfaketime"]
+fn a_step_back_that_is_undone_holds_nothing_now_or_at_the_next_start() {
+    let mut daemon = start_with_settable_clock("[types.t]", "+0");
+    let saved = |daemon: &Daemon| -> i64 {
+        let text = fs::read_to_string(daemon.folder().join("tandemd-data/clock"));
+        text.unwrap_or_default().split_whitespace().nth(3).map_or(0, |wall| wall.parse().unwrap())
+    };
+    let yesterday = tandemd::reading::time::now() - DAY;
+    wait_until("the time is saved", || saved(&daemon) > yesterday);
+    set_clock(daemon.folder(), "-10d");
+    daemon.wait_for_log("the clock went back by 10 days");
+    wait_until("the step is saved", || saved(&daemon) < yesterday);
+    set_clock(daemon.folder(), "+0");
+    wait_until("its undoing is saved", || saved(&daemon) > yesterday);
+    daemon.restart();
+    assert_eq!(daemon.status()["clock_warning"], Value::Null);
+}
+
+#[test]
+fn retention_that_fails_is_a_warning_until_it_works() {
+    let mut daemon = Daemon::start("types.t.sink.layout = 'columns'");
+    daemon.write("/write", "m n=1 1000");
+    daemon.drain();
+    let file = rusqlite::Connection::open(daemon.folder().join("tandemd-data/t.db")).unwrap();
+    let guard = "CREATE TRIGGER guard BEFORE DELETE ON m BEGIN SELECT RAISE(ABORT, 'kept'); END";
+    file.execute_batch(guard).unwrap();
+    daemon.reload("types.t.sink = { layout = 'columns', retention = '10s' }");
+    wait_until("it is reported", || daemon.metric("sink_warnings", &[]) == 1.0);
+    assert!(daemon.status()["types"][0]["sinks"].to_string().contains("retention cannot delete"));
+    file.execute_batch("DROP TRIGGER guard").unwrap();
+    wait_until("it works again", || daemon.metric("sink_warnings", &[]) == 0.0);
+    assert_eq!(daemon.metric("deleted_readings_total", &[]), 1.0);
+}
+
+#[test]
+fn a_sink_that_deletes_does_not_inherit_what_may_be_anothers_file() {
+    let hot = "[types.t.sinks.hot]\nretention = '1h'\n";
+    let all = "[types.t.sinks.all]\n";
+    for (before, after, remedy) in [
+        (
+            format!("{all}{hot}"),
+            "[types.t.sink]\nretention = '1h'\n".into(),
+            "path = 'tandemd-data/t.hot.db'",
+        ),
+        ("[types.t]".into(), format!("{hot}#\n{all}"), "path = 'hot.db'"),
+    ] {
+        let mut daemon = Daemon::start(&before);
+        daemon.write("/write", "m n=1 1000");
+        daemon.drain();
+        daemon.reload(&after);
+        let status = daemon.run(&["status", "--url", &daemon.url("admin", "")]);
+        assert!(
+            status.contains("would take over tandemd-data/t.db and delete from it"),
+            "{status}"
+        );
+
+        daemon.reload(&after.replace("'1h'\n", &format!("'1h'\n{remedy}\n")));
+        assert_eq!(daemon.status()["reload_error"], Value::Null);
+        daemon.process.terminate();
+        let file = rusqlite::Connection::open(daemon.folder().join("tandemd-data/t.db")).unwrap();
+        assert_eq!(file.query_row("SELECT count(*) FROM readings", [], |row| row.get(0)), Ok(1));
+    }
+}

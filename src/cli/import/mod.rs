@@ -19,6 +19,7 @@ use crate::decode::{self, Decoder, Payload};
 use crate::pipeline::{Decoding, Setup};
 use crate::reading::time::{self, Precision};
 use crate::reading::{Block, Nanos};
+use crate::store::privacy;
 use pieces::{Cut, Pieces};
 use target::Target;
 
@@ -83,6 +84,7 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
         file.map_or_else(|| Box::new(io::stdin()) as Box<dyn Read>, |file| Box::new(file)),
         &read,
     );
+    let created = files_to_be_created(&setup);
     let (began, has_bar) = (Instant::now(), io::stderr().is_terminal());
     let outcome = import.all(input, |readings| {
         let share =
@@ -100,6 +102,8 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
     });
     write!(io::stderr(), "{}", if has_bar { "\x1b[K" } else { "" })?;
     let Import { readings, faults, repeats, .. } = import;
+    let data_dir = &setup.config.data_dir;
+    created.iter().chain([data_dir]).for_each(|path| privacy::give_to_owner(path, data_dir));
     outcome.with_context(|| format!("stopped after {readings} readings of {name}"))?;
     if repeats {
         let ledgers = setup.config.data_dir.join("imports");
@@ -115,6 +119,15 @@ pub fn run(args: &Args) -> anyhow::Result<ExitCode> {
         "{faults} lines, objects or readings were not stored; mend them and import the file again"
     );
     Ok(ExitCode::SUCCESS)
+}
+
+/// The sinks' files and folders that are not there yet. The daemon must be able to write to them
+/// later, even if root imports.
+fn files_to_be_created(setup: &Setup) -> Vec<PathBuf> {
+    let files = setup.sinks().filter_map(|sink| sink.properties.local_files.as_ref());
+    let paths = files
+        .flat_map(|files| files.live.ancestors().chain(files.claims.iter().map(AsRef::as_ref)));
+    paths.filter(|path| !path.exists()).map(PathBuf::from).collect()
 }
 
 struct Import<'a> {

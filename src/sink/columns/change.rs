@@ -224,10 +224,14 @@ impl Change {
         let place = self.table.columns.len() - 1;
         let column = &self.table.columns[place];
         if column.is_plain && self.table.views.len() < MOST_INDEXES {
-            let name = room.names.take(&format!("{}_last_by_{}", self.table.name, column.name));
+            let name = room.names.take(&self.usual_view_name(column));
             self.table.views.push(View { tag: column.key.clone(), name, exists: false });
             self.indexed.push(place);
         }
+    }
+
+    fn usual_view_name(&self, tag: &Column) -> String {
+        format!("{}_last_by_{}", self.table.name, tag.name)
     }
 
     fn is_full(&self) -> bool {
@@ -267,11 +271,27 @@ impl Change {
         }
         for column in self.added.iter().map(|place| &self.table.columns[*place]) {
             if !column.is_plain {
+                let remedy = if column.is_tag() {
+                    ""
+                } else {
+                    "; `field_types` decides which column has the plain name, and leaves out the \
+                     values that it cannot convert"
+                };
                 news.push(format!(
-                    "a value of {} does not fit its column in {table}, so such values go to {}; \
-                     `field_types` decides which column has the plain name",
+                    "a value of {} does not fit its column in {table}, so such values go to {}{remedy}",
                     excerpt(&column.key),
                     excerpt(&column.name)
+                ));
+            }
+        }
+        for view in self.table.views.iter().filter(|view| !view.exists) {
+            let Some(place) = self.table.plain_tag(&view.tag) else { continue };
+            let usual = self.usual_view_name(&self.table.columns[place]);
+            if view.name != Names::default().take(&usual) {
+                news.push(format!(
+                    "the name {} is taken, so the view of the last rows of {table} is {}",
+                    excerpt(&usual),
+                    excerpt(&view.name)
                 ));
             }
         }

@@ -56,7 +56,7 @@ impl Kind {
             Self::Tag | Self::String => Capacity::Text { most_chars: None },
             Self::Float => Capacity::Double,
             Self::Integer | Self::Unsigned => Capacity::Integer { bits: 64 },
-            Self::Large => Capacity::Decimal { whole_digits: Some(20), has_fraction: false },
+            Self::Large => Capacity::Decimal { whole_digits: Some(20), places: 0 },
             Self::Boolean => Capacity::Boolean,
         }
     }
@@ -86,7 +86,7 @@ pub enum Capacity {
     /// The same goes for the places of a decimal.
     Decimal {
         whole_digits: Option<i32>,
-        has_fraction: bool,
+        places: i32,
     },
     Integer {
         bits: u32,
@@ -99,13 +99,13 @@ pub enum Capacity {
     Parsed,
     /// Any value as it is, like an untyped column of SQLite.
     Anything,
-    /// A generated column.
+    /// A column that we must not write, such as a generated one.
     Nothing,
 }
 
 impl Capacity {
     pub fn has_fraction(self) -> bool {
-        matches!(self, Self::Double | Self::Single | Self::Decimal { has_fraction: true, .. })
+        matches!(self, Self::Double | Self::Single | Self::Decimal { places: 1.., .. })
     }
 }
 
@@ -209,7 +209,8 @@ impl Column {
             (Capacity::Parsed, Value::String(_)) => Some(value),
             // A text column that was turned into numbers is meant to take their text.
             (_, Value::String(text)) if self.kind.is_text() => {
-                fit_number(self.capacity, parse_number(text)?)
+                let may_end_in_zeros = !self.is_tag() && self.capacity.has_fraction();
+                fit_number(self.capacity, parse_number(text, may_end_in_zeros)?)
             }
             _ => fit_number(self.capacity, value),
         }
@@ -223,16 +224,17 @@ fn fit_number(capacity: Capacity, value: Value<'_>) -> Option<Value<'static>> {
             let float = as_float(value)?;
             (float == 0.0 || (float as f32).is_normal()).then_some(Value::Float(float))
         }
-        Capacity::Decimal { whole_digits, has_fraction } => {
+        Capacity::Decimal { whole_digits, places } => {
             let (number, size) = match (whole(value), value) {
                 (Some(whole), _) => match i64::try_from(whole) {
                     Ok(integer) => (Value::Integer(integer), whole as f64),
                     Err(_) => (Value::Unsigned(whole as u64), whole as f64),
                 },
-                (None, Value::Float(float)) if has_fraction => (Value::Float(float), float),
+                (None, Value::Float(float)) if places > 0 => (Value::Float(float), float),
                 _ => return None,
             };
-            whole_digits.is_none_or(|digits| size.abs() < 10f64.powi(digits)).then_some(number)
+            let rounded_up = size.abs() + 0.5 * 10f64.powi(-places);
+            whole_digits.is_none_or(|digits| rounded_up < 10f64.powi(digits)).then_some(number)
         }
         Capacity::Integer { bits } => {
             let limit = 1i128 << (bits - 1);
@@ -269,16 +271,18 @@ fn as_float(value: Value<'_>) -> Option<f64> {
     (whole.unsigned_abs() <= MOST_EXACT_INTEGER.into()).then_some(whole as f64)
 }
 
-/// Text such as `007` is a name and not a number.
-fn parse_number(text: &[u8]) -> Option<Value<'static>> {
-    let text = str::from_utf8(text).ok()?;
-    match text.trim_start_matches('-').as_bytes() {
-        [b'0', b'0'..=b'9', ..] => None,
-        [b'0'..=b'9', ..] if text.contains(['.', 'e', 'E']) => {
-            text.parse().ok().filter(|float: &f64| float.is_finite()).map(Value::Float)
-        }
-        [b'0'..=b'9', ..] => text.parse().ok().map(Value::Integer),
-        _ => None,
+/// Only a number that would be written as this very text. `007` and `12e3` are names, and two names
+/// must not become one number. A measured `21.50` is a number all the same.
+fn parse_number(text: &[u8], may_end_in_zeros: bool) -> Option<Value<'static>> {
+    let mut text = str::from_utf8(text).ok()?;
+    if may_end_in_zeros && let Some(point) = text.find('.') {
+        text = text.trim_end_matches('0');
+        text = if text.len() == point + 1 { &text[..point] } else { text };
+    }
+    if text.contains('.') {
+        text.parse().ok().filter(|float: &f64| float.to_string() == text).map(Value::Float)
+    } else {
+        text.parse().ok().filter(|integer: &i64| integer.to_string() == text).map(Value::Integer)
     }
 }
 
@@ -296,7 +300,7 @@ mod tests {
     fn an_altered_column_takes_what_its_new_type_holds() {
         use Value::{Boolean, Float, Integer, String as Text};
         let small = Capacity::Integer { bits: 16 };
-        let decimal = Capacity::Decimal { whole_digits: Some(2), has_fraction: true };
+        let decimal = Capacity::Decimal { whole_digits: Some(2), places: 2 };
         let short = Capacity::Text { most_chars: Some(2) };
         for (kind, capacity, given, stored) in [
             (Kind::Integer, Capacity::Double, Integer(7), Some(Float(7.0))),
@@ -307,7 +311,15 @@ mod tests {
             (Kind::Float, decimal, Float(99.5), Some(Float(99.5))),
             (Kind::Float, decimal, Float(100.0), None),
             (Kind::Tag, small, Text(b"7"), Some(Integer(7))),
+            (Kind::Float, decimal, Float(99.996), None),
             (Kind::Tag, small, Text(b"007"), None),
+            (Kind::Tag, small, Text(b"12e3"), None),
+            (Kind::Tag, decimal, Text(b"1.10"), None),
+            (Kind::String, small, Text(b"5.0"), None),
+            (Kind::String, Capacity::Double, Text(b"1e3"), None),
+            (Kind::String, Capacity::Double, Text(b"0.12345678901234567891"), None),
+            (Kind::String, Capacity::Double, Text(b"21.50"), Some(Float(21.5))),
+            (Kind::String, Capacity::Double, Text(b"100.0"), Some(Float(100.0))),
             (Kind::Tag, short, Text("éé".as_bytes()), Some(Text("éé".as_bytes()))),
             (Kind::Tag, short, Text(b"abc"), None),
             (Kind::Boolean, small, Boolean(true), Some(Integer(1))),

@@ -10,7 +10,8 @@ use crate::reading::{Block, Draft, Reading};
 const RESERVED: &[u8] = b"time";
 
 pub(super) const RENAMED: &str = "InfluxDB cannot store a tag or field named time, so it is sent as \
-                                  time_2; set `time_key` or `drop_keys` if it is the reading's time";
+                                  time_2; `drop_keys` leaves it out, and `time_key` makes it a \
+                                  JSON reading's time";
 
 /// Whether an answer came from InfluxDB, or `None` if it may be a proxy's whose server is away.
 pub(super) fn is_the_server(status: StatusCode, headers: &HeaderMap) -> Option<bool> {

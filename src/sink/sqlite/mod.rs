@@ -30,7 +30,7 @@ use super::warnings::Warnings;
 use super::{Archive, Obstacle, Run, Services, Sink, SinkError, Upkeep, Writer, local};
 use crate::config::SinkConfig;
 use crate::config::units::Retention;
-use crate::store::database::{Kept, OpenError, TEND_EVERY};
+use crate::store::database::{Kept, OpenError, TEND_EVERY, database_files};
 use crate::store::journal::storage::create_durably;
 use database::Database;
 use schema::SCHEMA;
@@ -65,7 +65,12 @@ impl Kind for Keys {
         Ok(Properties {
             has_one_writer: true,
             is_repeat_harmless: true,
-            local_files: Some(LocalFiles { root: path.clone(), claim: path }),
+            local_files: Some(LocalFiles {
+                root: path.clone(),
+                live: path.clone(),
+                claims: database_files(&path).collect(),
+                is_pruned: self.retention.is_some(),
+            }),
             retention: self.retention,
         })
     }
@@ -114,6 +119,15 @@ impl Shared {
         let result = slot.with(action);
         MutexGuard::unlock_fair(slot);
         result
+    }
+
+    /// Takes a turn at the file, unless a long write has it. A stop waits for the upkeep, so the
+    /// upkeep must not wait for such a write.
+    fn between_writes<T>(&self, action: impl FnOnce(&mut Kept<Database>) -> T) -> Option<T> {
+        let mut slot = self.database.try_lock_for(TEND_EVERY)?;
+        let result = action(&mut slot);
+        MutexGuard::unlock_fair(slot);
+        Some(result)
     }
 
     fn create_folder(&self) -> Result<(), OpenError> {
@@ -176,9 +190,7 @@ impl Sink for Sqlite {
     }
 
     fn stop(&self) {
-        if let Some(mut kept) = self.0.database.try_lock_for(TEND_EVERY) {
-            let _ = kept.checkpoint().and(kept.close());
-        }
+        self.0.between_writes(|kept| kept.checkpoint().and(kept.close()));
     }
 
     fn check(&self) -> Result<String, SinkError> {

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Shared;
+use super::database::Database;
 use super::retention::{Pass, REWRITE, Sweeps};
 use crate::config::units::in_words;
 use crate::reading::{Nanos, time};
 use crate::sink::{Services, Upkeep};
-use crate::store::database::{OpenError, TEND_EVERY};
+use crate::store::database::{Kept, TEND_EVERY};
 
 /// A pass comes after a tenth of the retention, within these bounds.
 const LEAST_REST: Duration = Duration::from_secs(1);
@@ -29,12 +30,13 @@ impl Keeper {
     }
 
     fn tend_log(&self) {
-        let Shared { database, warnings, path, .. } = &*self.shared;
-        let mut kept = database.lock();
-        if let Err(error) = kept.tend() {
-            warn(&self.shared, "a checkpoint", &error);
+        let Shared { warnings, path, .. } = &*self.shared;
+        let tended = self.shared.between_writes(|kept| (kept.tend(), kept.blocked_log_bytes()));
+        let Some((outcome, blocked_log_bytes)) = tended else { return };
+        if let Err(error) = outcome {
+            warnings.log(&self.shared.explain(&error), "a checkpoint failed");
         }
-        match kept.blocked_log_bytes() {
+        match blocked_log_bytes {
             Some(bytes @ LARGE_LOG_BYTES..) => warnings.raise(
                 "log",
                 format!(
@@ -61,10 +63,6 @@ impl Upkeep for Keeper {
             retention.report(&self.shared);
         }
     }
-}
-
-fn warn(shared: &Shared, what: &str, error: &OpenError) {
-    shared.warnings.log(&shared.explain(error), &format!("{what} failed"));
 }
 
 /// Decides when a pass runs, and accounts for what it deletes.
@@ -119,22 +117,27 @@ impl Retention {
 
     fn advance(&mut self, shared: &Shared) {
         let Some(pass) = &mut self.pass else { return };
-        let outcome = shared.with(|database| pass.step(database, self.cutoff, &mut self.sweeps));
+        let step = |database: &mut Database| pass.step(database, self.cutoff, &mut self.sweeps);
+        let Some(outcome) = shared.between_writes(|kept| kept.with(step)) else { return };
         let deleted = std::mem::take(&mut pass.deleted);
         self.services.deleted.inc_by(deleted);
         self.unreported += deleted;
         match outcome {
             Ok(()) if !pass.is_done() => return,
             Ok(()) => {
+                shared.warnings.clear("retention");
                 if pass.needs_rewrite {
                     shared.warnings.raise("space", rewrite_advice(shared));
                 } else {
                     shared.warnings.clear("space");
                 }
                 // The file shrinks only at a checkpoint.
-                let _ = shared.database.lock().checkpoint();
+                shared.between_writes(Kept::checkpoint);
             }
-            Err(error) => warn(shared, "retention", &error),
+            Err(error) => {
+                let cause = format!("retention cannot delete: {}", shared.explain(&error));
+                shared.warnings.raise("retention", cause);
+            }
         }
         self.pass = None;
         self.next_pass = Instant::now() + (self.keep / 10).clamp(LEAST_REST, MOST_REST);
@@ -147,6 +150,7 @@ impl Retention {
                 sink = shared.config.name,
                 readings = std::mem::take(&mut self.unreported),
                 before = time::rfc3339(self.cutoff),
+                file = %shared.path.display(),
                 "retention deleted the readings older than {}",
                 in_words(self.keep)
             );

@@ -26,7 +26,7 @@ pub(super) fn save(data_dir: &Path, moment: Moment) -> io::Result<()> {
     let new = data_dir.join(FILE).with_extension("new");
     let mut file = fs::File::create(&new)?;
     writeln!(file, "{HEADING}\n{} {} {}", moment.wall, moment.uptime, boot_id())?;
-    privacy::give_to_owner(&file, data_dir);
+    privacy::give_to_owner(&new, data_dir);
     file.sync_data()?;
     fs::rename(new, data_dir.join(FILE))
 }

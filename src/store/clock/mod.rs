@@ -36,6 +36,8 @@ pub struct Clock {
 struct State {
     watch: Watch,
     next_save: Instant,
+    /// The step back that the start found, until it has been logged.
+    first_step_back: Option<Nanos>,
 }
 
 fn read_both() -> Moment {
@@ -53,13 +55,16 @@ impl Clock {
     pub fn open(data_dir: &Path) -> Self {
         let now = read_both();
         let mut watch = file::resume(data_dir, now);
-        watch.observe(now);
+        let first_step_back = match watch.observe(now) {
+            Verdict::SetBack(step) => Some(step),
+            _ => None,
+        };
         Self {
             data_dir: data_dir.into(),
             boot_time: watch.boot_time.into(),
             last_lead: 0.into(),
             is_unset: watch.is_unset().into(),
-            state: Mutex::new(State { watch, next_save: Instant::now() }),
+            state: Mutex::new(State { watch, next_save: Instant::now(), first_step_back }),
         }
     }
 
@@ -118,31 +123,27 @@ impl Clock {
         }
         let verdict = state.watch.observe(now);
         let lead = if let Verdict::Ahead(lead) = verdict { lead } else { 0 };
-        self.boot_time.store(state.watch.boot_time, Relaxed);
+        let step = state.watch.boot_time - self.boot_time.swap(state.watch.boot_time, Relaxed);
         self.last_lead.store(lead, Relaxed);
         self.is_unset.store(state.watch.is_unset(), Relaxed);
 
-        let is_news = match verdict {
-            Verdict::Ahead(_) if was_ahead => false,
-            Verdict::Ahead(_) => {
+        match state.first_step_back.take().map_or(verdict, Verdict::SetBack) {
+            Verdict::Ahead(_) if !was_ahead => {
                 tracing::error!("{}", self.warning().unwrap_or_default());
-                true
             }
-            Verdict::SetBack(step) => {
-                tracing::warn!(
-                    "the clock went back by {}, so retention and MQTT sessions end that much later",
-                    rounded(step)
-                );
-                true
-            }
+            Verdict::SetBack(step) => tracing::warn!(
+                "the clock went back by {}, so retention and MQTT sessions end that much later",
+                rounded(step)
+            ),
             Verdict::Steady if was_ahead => {
                 let cause = if is_accepted { "was accepted" } else { "is right again" };
                 tracing::info!("the clock {cause}, so deletions go on");
-                true
             }
-            Verdict::Steady => false,
-        };
-        if is_news || state.next_save <= Instant::now() {
+            Verdict::Ahead(_) | Verdict::Steady => {}
+        }
+        // A clock that has yet to be set knows less than the file does.
+        let is_due = step.abs() > TOLERANCE || state.next_save <= Instant::now();
+        if is_due && !state.watch.is_unset() {
             state.next_save = Instant::now() + SAVE_EVERY;
             let believed = Moment { wall: now.wall - lead, ..now };
             if let Err(error) = file::save(&self.data_dir, believed) {

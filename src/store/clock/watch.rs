@@ -15,6 +15,8 @@ pub(super) const TOLERANCE: Nanos = 5 * MINUTE;
 const LONGEST_OFF: Nanos = 3 * 24 * 60 * MINUTE;
 /// A machine with no clock battery learns the time within this long of its boot.
 const SETTLING: Nanos = 60 * MINUTE;
+/// A clock that was set back by mistake is set right again within this long.
+const UNDOING: Nanos = 24 * 60 * MINUTE;
 
 /// Both clocks, read together.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -43,26 +45,35 @@ pub(super) struct Watch {
     pub boot_time: Nanos,
     /// After a reboot, the boot times that agree with the last time that was saved.
     plausible: Option<RangeInclusive<Nanos>>,
+    /// What was believed when the clock last went back. Returning to that is no jump.
+    before_step_back: Option<Moment>,
 }
 
 impl Watch {
     pub fn believing(moment: Moment) -> Self {
-        Self { boot_time: moment.boot_time(), plausible: None }
+        Self { boot_time: moment.boot_time(), plausible: None, before_step_back: None }
     }
 
     /// Starts from a wall time that was saved before the machine booted.
     pub fn after_reboot(saved: Nanos, now: Moment) -> Self {
         let earliest = Moment { wall: saved, ..now }.boot_time();
         let latest = earliest.saturating_add(LONGEST_OFF);
-        Self { boot_time: earliest, plausible: Some(earliest - TOLERANCE..=latest) }
+        let plausible = Some(earliest - TOLERANCE..=latest);
+        Self { boot_time: earliest, plausible, before_step_back: None }
     }
 
     pub fn observe(&mut self, now: Moment) -> Verdict {
         let seen = now.boot_time();
         let jump = seen.saturating_sub(self.boot_time);
         let is_plausible = self.plausible.as_ref().is_some_and(|range| seen <= *range.end());
-        if jump > TOLERANCE && !is_plausible {
+        let is_return = self.before_step_back.is_some_and(|before| {
+            now.uptime - before.uptime <= UNDOING && (seen - before.boot_time()).abs() <= TOLERANCE
+        });
+        if jump > TOLERANCE && !is_plausible && !is_return {
             return Verdict::Ahead(jump);
+        }
+        if jump < -TOLERANCE {
+            self.before_step_back = Some(Moment { wall: now.wall - jump, ..now });
         }
         self.boot_time = seen;
         if now.uptime > SETTLING {
@@ -97,6 +108,15 @@ mod tests {
         assert_eq!(watch.observe(at(SAVED + 2 * YEAR, HOUR + YEAR)), Verdict::Ahead(YEAR));
         assert_eq!(watch.observe(at(SAVED + 3 * YEAR, HOUR + 2 * YEAR)), Verdict::Ahead(YEAR));
         assert_eq!(watch.observe(at(SAVED + 2 * YEAR + MINUTE, HOUR + 2 * YEAR)), Verdict::Steady);
+    }
+
+    #[test]
+    fn a_step_back_may_be_undone_but_only_soon() {
+        for (later, verdict) in [(HOUR, Verdict::Steady), (48 * HOUR, Verdict::Ahead(HOUR))] {
+            let mut watch = Watch::believing(at(SAVED, HOUR));
+            assert_eq!(watch.observe(at(SAVED - HOUR, HOUR)), Verdict::SetBack(HOUR));
+            assert_eq!(watch.observe(at(SAVED + later, HOUR + later)), verdict);
+        }
     }
 
     #[test]

@@ -4,7 +4,7 @@ mod kept;
 mod pragmas;
 mod wal;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use percent_encoding::{NON_ALPHANUMERIC, percent_encode};
@@ -133,8 +133,8 @@ impl Schema {
         Ok((self.content(&connection)? != Content::Nothing).then_some(connection))
     }
 
-    /// Says whether the file, if there is one, could be opened. It changes nothing, takes no lock,
-    /// and creates no file beside it.
+    /// Says whether the file, if there is one, could be opened. It changes nothing, and creates no
+    /// file beside it.
     pub fn inspect(&self, path: &Path) -> Result<(), OpenError> {
         if path.try_exists().is_ok_and(|exists| !exists) {
             return Ok(());
@@ -142,8 +142,16 @@ impl Schema {
         let whole = std::path::absolute(path)?;
         let escaped = percent_encode(whole.as_os_str().as_encoded_bytes(), NON_ALPHANUMERIC);
         let flags = OpenFlags::SQLITE_OPEN_READ_ONLY | OpenFlags::SQLITE_OPEN_URI;
-        let connection = Connection::open_with_flags(format!("file:{escaped}?immutable=1"), flags)?;
-        match self.content(&connection) {
+        let content_with = |options: &str| {
+            self.content(&Connection::open_with_flags(format!("file:{escaped}?{options}"), flags)?)
+        };
+        // A newer release may have been killed while its migration was still in the WAL.
+        if wal::exists(path)
+            && let Err(newer @ OpenError::Newer(_)) = content_with("readonly_shm=1")
+        {
+            return Err(newer);
+        }
+        match content_with("immutable=1") {
             // This reads the file without its WAL, so a checkpoint that is under way looks like damage.
             Err(error) if error.code() == Some(ErrorCode::DatabaseCorrupt) && wal::exists(path) => {
                 Ok(())
@@ -216,6 +224,15 @@ impl Schema {
             Ok(if fits { version } else { newest })
         })
     }
+}
+
+/// The file, and those that SQLite and we keep beside it.
+pub fn database_files(path: &Path) -> impl Iterator<Item = PathBuf> {
+    ["", "-wal", "-shm", "-journal", "-owner"].into_iter().map(|ending| {
+        let mut name = path.as_os_str().to_owned();
+        name.push(ending);
+        name.into()
+    })
 }
 
 fn connect(path: &Path, flags: OpenFlags) -> Result<Connection, OpenError> {

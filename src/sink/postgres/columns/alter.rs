@@ -5,8 +5,9 @@ use std::time::Duration;
 use tokio_postgres::types::Type;
 use tokio_postgres::{Client, Error};
 
+use super::Fault;
+use super::holds::Patience;
 use super::inspect::{KEY, Known, Schema};
-use super::{Fault, LOCK_TIMEOUT};
 use crate::reading::Reading;
 use crate::reading::text::excerpt;
 use crate::sink::SinkError;
@@ -21,6 +22,9 @@ const MOST_INDEXED_BYTES: i64 = 64_000_000;
 
 pub(super) struct Request<'a> {
     pub measurement: &'a str,
+    /// The name of its table, if it had one when it was last seen.
+    pub table: Option<&'a str>,
+    pub patience: Patience,
     /// The readings with a value that has no column.
     pub lacking: &'a [Reading<'a>],
     pub rules: &'a Rules,
@@ -44,7 +48,11 @@ pub(super) async fn alter(
         // Writers that lack the same column take turns, and the later ones find it there.
         let lock = "SELECT pg_advisory_xact_lock(hashtext($1))";
         client.execute_typed(lock, &[(&schema.registry(), Type::TEXT)]).await?;
-        client.batch_execute(LOCK_TIMEOUT).await?;
+        client.batch_execute(request.patience.statement()).await?;
+        // The table is likely to be locked, and finding that out costs less than the plan.
+        if let Some(table) = request.table.filter(|_| request.patience == Patience::Least) {
+            client.batch_execute(&format!("LOCK TABLE {}", schema.qualify(table))).await?;
+        }
         let change = plan(client, schema, &request).await?;
         let mut news = change.news();
         apply(client, schema, &change, &mut news).await?;

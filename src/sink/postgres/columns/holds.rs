@@ -14,6 +14,24 @@ const REST: Duration = Duration::from_secs(2);
 /// Waiting readings are tried again within this. If none has found the lock since, it has gone.
 const REMEMBERED_FOR: Duration = Duration::from_secs(6);
 
+/// How long a statement waits for a lock. Whoever reads the table waits behind it meanwhile.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Patience {
+    Usual,
+    /// A lock has just outlasted the usual wait. `pg_dump` locks every table, and a wait for each
+    /// would hold up the readings that need none of them.
+    Least,
+}
+
+impl Patience {
+    pub fn statement(self) -> &'static str {
+        match self {
+            Self::Usual => "SET LOCAL lock_timeout = '200ms'",
+            Self::Least => "SET LOCAL lock_timeout = '2ms'",
+        }
+    }
+}
+
 /// What someone else's lock keeps us from doing.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Blocked {
@@ -24,6 +42,8 @@ pub(super) enum Blocked {
 
 pub(super) struct Holds {
     by_measurement: Mutex<BTreeMap<String, Hold>>,
+    /// When a wait of the usual length last failed.
+    last_long_wait: Mutex<Option<Instant>>,
     warnings: Warnings,
 }
 
@@ -35,10 +55,18 @@ struct Hold {
 
 impl Holds {
     pub fn new(warnings: Warnings) -> Self {
-        Self { by_measurement: Mutex::default(), warnings }
+        Self { by_measurement: Mutex::default(), last_long_wait: Mutex::default(), warnings }
     }
 
-    pub fn add(&self, table: &Table, blocked: Blocked) {
+    pub fn patience(&self) -> Patience {
+        let is_recent = self.last_long_wait.lock().is_some_and(|wait| wait.elapsed() < REST);
+        if is_recent { Patience::Least } else { Patience::Usual }
+    }
+
+    pub fn add(&self, table: &Table, blocked: Blocked, waited: Patience) {
+        if waited == Patience::Usual {
+            *self.last_long_wait.lock() = Some(Instant::now());
+        }
         let which = match blocked {
             Blocked::Changes => "those of its readings that need a new column",
             Blocked::Writes => "its readings",

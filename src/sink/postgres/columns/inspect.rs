@@ -260,6 +260,8 @@ fn found_column(row: &Row) -> Result<FoundColumn, Error> {
         "text" | "varchar" | "bpchar" => {
             Capacity::Text { most_chars: modifier.map(|length| length as usize) }
         }
+        // These two cut text short without an error.
+        "char" | "name" => Capacity::Nothing,
         _ => Capacity::Parsed,
     };
     Ok(FoundColumn {
@@ -273,9 +275,9 @@ fn found_column(row: &Row) -> Result<FoundColumn, Error> {
 /// The modifier has the precision in its upper half, and the signed scale in its lowest 11 bits.
 fn decimal(modifier: Option<i32>) -> Capacity {
     let Some(modifier) = modifier else {
-        return Capacity::Decimal { whole_digits: None, has_fraction: true };
+        return Capacity::Decimal { whole_digits: None, places: i32::MAX };
     };
     let precision = modifier >> 16;
     let scale = (modifier << 21) >> 21;
-    Capacity::Decimal { whole_digits: Some(precision - scale), has_fraction: scale > 0 }
+    Capacity::Decimal { whole_digits: Some(precision - scale), places: scale }
 }

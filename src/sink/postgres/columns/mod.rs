@@ -34,8 +34,6 @@ use send::{Part, Way};
 const TABLES_AT_ONCE: usize = 16;
 /// How often a write is made again for tables that changed under it.
 const MOST_ATTEMPTS: usize = 8;
-/// Whoever reads a table waits behind our request for its lock, so the request does not wait long.
-const LOCK_TIMEOUT: &str = "SET LOCAL lock_timeout = '200ms'";
 
 #[derive(Clone)]
 pub(super) struct ColumnSink(Arc<Shared>);
@@ -170,7 +168,8 @@ impl Connection {
                 return Ok(is_whole);
             }
             let timeout = self.sink.server.timeout;
-            let send = send::send(&self.client, &self.schema, &parts, way, timeout);
+            let patience = self.sink.holds.patience();
+            let send = send::send(&self.client, &self.schema, &parts, way, timeout, patience);
             let failure = match self.runtime.run(async { Ok(send.await) })? {
                 Ok(Ending::Committed) => return Ok(is_whole),
                 Ok(Ending::Outdated) => {
@@ -180,8 +179,12 @@ impl Connection {
                 Err(failure) => failure,
             };
             let is_replay = failure.error.code() == Some(&SqlState::UNIQUE_VIOLATION);
+            // A COPY that the server refuses to begin leaves the client library out of step with it.
+            if way == Way::Copy && !is_replay && failure.error.as_db_error().is_some() {
+                self.reconnect()?;
+            }
             if let Some(part) = failure.part.filter(|_| is_lock(&failure.error)) {
-                self.sink.holds.add(&parts[part].known.table, Blocked::Writes);
+                self.sink.holds.add(&parts[part].known.table, Blocked::Writes, patience);
             } else if is_replay && way == Way::Copy {
                 way = Way::Insert;
             } else if failure.error.as_db_error().is_none() || !self.refresh(&parts)? {
@@ -189,6 +192,11 @@ impl Connection {
             }
         }
         Err(SinkError::retry("the tables keep changing while they are written"))
+    }
+
+    fn reconnect(&mut self) -> Result<(), SinkError> {
+        (self.client, self.runtime) = self.sink.server.connect()?;
+        Ok(())
     }
 
     /// The group's rows, once its table has what they need. `None` if the table cannot be written now.
@@ -246,15 +254,18 @@ impl Connection {
     /// Returns whether the table now has a column for every value of `lacking`.
     fn alter(&mut self, measurement: &str, lacking: &[Reading<'_>]) -> Result<bool, SinkError> {
         let sink = &*self.sink;
+        let earlier = self.tables.get(measurement);
+        let patience = sink.holds.patience();
         let request = alter::Request {
             measurement,
+            table: earlier.map(|known| known.table.name.as_str()),
+            patience,
             lacking,
             rules: &sink.rules,
             may_rename: !sink.named.lock().contains(measurement),
             timeout: sink.server.timeout,
         };
         let alter = alter::alter(&self.client, &self.schema, request);
-        let earlier = self.tables.get(measurement);
         match (self.runtime.run(async { Ok(alter.await) })?, earlier) {
             (Ok(alter::Altered { known, news }), _) => {
                 news.iter().for_each(|cause| {
@@ -267,7 +278,7 @@ impl Connection {
                 Ok(true)
             }
             (Err(Fault::Server(error)), Some(known)) if is_lock(&error) => {
-                sink.holds.add(&known.table, Blocked::Changes);
+                sink.holds.add(&known.table, Blocked::Changes, patience);
                 Ok(false)
             }
             // No reading needs the change, so none is to wait for it.

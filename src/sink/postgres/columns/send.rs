@@ -9,7 +9,7 @@ use futures_util::SinkExt;
 use tokio_postgres::types::{ToSql, Type};
 use tokio_postgres::{Client, Error};
 
-use super::LOCK_TIMEOUT;
+use super::holds::Patience;
 use super::inspect::{KEY, Known, Schema};
 use crate::reading::{Value, render};
 use crate::sink::columns::{Capacity, Column, Rows, quote};
@@ -52,10 +52,10 @@ pub(super) async fn send(
     parts: &[Part<'_>],
     way: Way,
     timeout: Duration,
+    patience: Patience,
 ) -> Result<Ending, Failure> {
     let write = async {
-        let (begun, limited) =
-            tokio::join!(biased; begin(client, timeout), client.batch_execute(LOCK_TIMEOUT));
+        let (begun, limited) = tokio::join!(biased; begin(client, timeout), client.batch_execute(patience.statement()));
         begun.and(limited)?;
         for (place, part) in parts.iter().enumerate() {
             let written = write_part(client, schema, part, way).await;

@@ -7,6 +7,9 @@ use super::{BLOCK_ROWS, log};
 use crate::sink::columns::{Change, Column, FIRST_FORMAT, Kind, Table, quote};
 use crate::sink::warnings::Warnings;
 
+/// SQLite's limit for one table.
+const MOST_COLUMNS: usize = 2000;
+
 const REGISTRY: &str = "
 CREATE TABLE IF NOT EXISTS _columns (measurement TEXT NOT NULL, role TEXT NOT NULL, key TEXT NOT NULL,
   name TEXT NOT NULL, kind TEXT NOT NULL, UNIQUE (measurement, role, key));
@@ -24,24 +27,52 @@ pub(super) fn apply(connection: &Connection, change: &Change) -> rusqlite::Resul
         execute_rename(connection, &format!("ALTER TABLE {name} RENAME COLUMN {from} TO {to}"))?;
     }
     if change.is_new {
-        // Each ALTER has SQLite read the whole schema again, so a new table gets its columns at once.
         let columns: String = added.map(|column| format!("{column}, ")).collect();
         connection.execute_batch(&format!(
             "CREATE TABLE {name} (time INTEGER NOT NULL, _origin INTEGER NOT NULL, _sequence INTEGER NOT NULL,
                _block INTEGER NOT NULL DEFAULT 0, {columns}PRIMARY KEY (time, _origin, _sequence)) WITHOUT ROWID"
         ))?;
     } else {
-        for column in added {
-            connection.execute_batch(&format!("ALTER TABLE {name} ADD {column}"))?;
-        }
+        add_columns(connection, &table.name, &added.collect::<Vec<_>>())?;
     }
     for last in last_tables(table).filter(|last| change.indexed.contains(&last.place)) {
         create_index(connection, table, last.place)?;
-        // A table that was dropped or renamed may have left this one behind.
-        connection.execute_batch(&format!("DROP TABLE IF EXISTS {}", quote(&last.name)))?;
     }
     restore_last_tables(connection, table)?;
     record(connection, table)
+}
+
+/// Each ALTER has SQLite read the whole schema again, which takes milliseconds in a file with many
+/// columns. An added column changes no row, only the table's text in the schema. So one ALTER adds
+/// the first, and the others are written after it in that text, as SQLite's manual allows for such a
+/// change.
+fn add_columns(
+    connection: &Connection,
+    table: &str,
+    definitions: &[String],
+) -> rusqlite::Result<()> {
+    let add = |definition: &String| {
+        connection.execute_batch(&format!("ALTER TABLE {} ADD {definition}", quote(table)))
+    };
+    let Some((first, others)) = definitions.split_first() else { return Ok(()) };
+    add(first)?;
+    if others.is_empty() {
+        return Ok(());
+    }
+    let row = "type = 'table' AND name = ?1 COLLATE NOCASE";
+    let select = format!("SELECT sql FROM sqlite_schema WHERE {row}");
+    let text: String = connection.query_row(&select, [table], |row| row.get(0))?;
+    let width = connection.prepare(&format!("SELECT * FROM {}", quote(table)))?.column_count();
+    // A table that its owner has made odd is left to SQLite, which has the right error for it.
+    if text.matches(first).count() != 1 || width + others.len() > MOST_COLUMNS {
+        return others.iter().try_for_each(add);
+    }
+    let text = text.replace(first, &definitions.join(", "));
+    connection.pragma_update(None, "writable_schema", true)?;
+    let update = format!("UPDATE sqlite_schema SET sql = ?2 WHERE {row}");
+    let updated = connection.execute(&update, [table, &text]);
+    // RESET has this connection read the schema again. The ALTER has told all others to.
+    connection.execute_batch("PRAGMA writable_schema = RESET").and(updated).map(drop)
 }
 
 fn definition(column: &Column) -> String {
@@ -81,27 +112,27 @@ fn create_index(connection: &Connection, table: &Table, place: usize) -> rusqlit
     connection.execute_batch("ANALYZE sqlite_schema")
 }
 
-/// Creates each view that is missing, and each table behind one.
+/// Creates each view that is missing, with the table behind it. So dropping a view has it made
+/// afresh from the rows.
 pub(super) fn restore_last_tables(connection: &Connection, table: &Table) -> rusqlite::Result<()> {
     let name = quote(&table.name);
     for LastTable { view, place, name: last } in last_tables(table) {
-        let has_last_table = connection.table_exists(None, last.as_str())?;
+        if view.exists && connection.table_exists(None, last.as_str())? {
+            continue;
+        }
         let last = quote(&last);
-        if !has_last_table {
-            let tag = quote(&table.columns[place].name);
-            // Beside max(), SQLite takes the other columns from the row that has the maximum.
-            connection.execute_batch(&format!(
-                "CREATE TABLE {last} (value TEXT PRIMARY KEY, time INTEGER, origin INTEGER, sequence INTEGER) WITHOUT ROWID;
-                 REPLACE INTO {last} SELECT {tag}, max(time), _origin, _sequence FROM {name} WHERE {tag} IS NOT NULL GROUP BY {tag}"
-            ))?;
-        }
-        if !has_last_table || !view.exists {
-            connection.execute_batch(&format!(
-                "DROP VIEW IF EXISTS {0}; CREATE VIEW {0} AS SELECT _row.* FROM {last} _last CROSS JOIN {name} _row
-                 ON (_row.time, _row._origin, _row._sequence) = (_last.time, _last.origin, _last.sequence)",
-                quote(&view.name)
-            ))?;
-        }
+        let tag = quote(&table.columns[place].name);
+        let view = quote(&view.name);
+        // Beside max(), SQLite takes the other columns from the row that has the maximum.
+        connection.execute_batch(&format!(
+            "DROP TABLE IF EXISTS {last};
+             CREATE TABLE {last} (value TEXT PRIMARY KEY, time INTEGER, origin INTEGER, sequence INTEGER) WITHOUT ROWID;
+             REPLACE INTO {last} SELECT {tag}, max(time), _origin, _sequence FROM {name} WHERE {tag} IS NOT NULL GROUP BY {tag};
+             DROP VIEW IF EXISTS {view};
+             CREATE VIEW {view} AS SELECT _row.* FROM {last} _last CROSS JOIN {name} _row
+             ON (_row.time, _row._origin, _row._sequence) = (_last.time, _last.origin, _last.sequence)
+               AND CAST(_row.{tag} AS TEXT) = _last.value"
+        ))?;
     }
     Ok(())
 }

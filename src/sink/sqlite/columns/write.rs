@@ -95,7 +95,8 @@ fn bind(
     insert.raw_bind_parameter(index, cell)
 }
 
-/// Points each tag's value at its latest row.
+/// Points each tag's value at its latest row. The row that it pointed to may have been deleted by
+/// hand, as one with a wrong time in the future is.
 fn note_last(connection: &Connection, table: &Table, rows: &Rows<'_>) -> rusqlite::Result<()> {
     for last in last_tables(table) {
         let mut of_text = HashMap::<&[u8], RowKey>::default();
@@ -112,9 +113,13 @@ fn note_last(connection: &Connection, table: &Table, rows: &Rows<'_>) -> rusqlit
             }
         }
         let mut note = connection.prepare_cached(&format!(
-            "INSERT OR FAIL INTO {} VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET time = ?2, origin = ?3, sequence = ?4
-             WHERE (?2, ?3, ?4) > (time, origin, sequence)",
-            quote(&last.name)
+            "INSERT OR FAIL INTO {} AS _last VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET time = ?2, origin = ?3, sequence = ?4
+             WHERE (?2, ?3, ?4) > (time, origin, sequence) OR NOT EXISTS (SELECT * FROM {} _row
+               WHERE (_row.time, _row._origin, _row._sequence) = (_last.time, _last.origin, _last.sequence)
+                 AND CAST(_row.{} AS TEXT) = _last.value)",
+            quote(&last.name),
+            quote(&table.name),
+            quote(&table.columns[last.place].name)
         ))?;
         let texts = of_text.into_iter().map(|(text, key)| (Value::String(text), key));
         for (value, key) in texts.chain(of_numbers) {
