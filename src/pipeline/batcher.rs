@@ -36,6 +36,17 @@ impl Batcher {
         }
     }
 
+    /// Follows a sink that can take more, or less, within its timeout.
+    pub fn set_max_readings(&mut self, max_readings: u32) {
+        let was_at_most = self.full_readings == self.max_readings;
+        self.max_readings = max_readings;
+        self.set_full_readings(if was_at_most { max_readings } else { self.full_readings });
+    }
+
+    pub fn set_full_readings(&mut self, readings: u32) {
+        self.full_readings = readings.clamp(1, self.max_readings);
+    }
+
     pub fn arrive(&mut self, now: f64, readings: u32) {
         self.messages.record(readings.into());
         let (filled_at, since) = &mut self.filling;

@@ -63,7 +63,6 @@ impl Branch {
             move |(), context: &mut JobContext| {
                 or_abort(|| {
                     if let Some(batch) = completion.dispatcher.take() {
-                        context.set_readings(batch.readings);
                         completion.deliver(&batch, context);
                     }
                 });

@@ -4,6 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::attempts::{Attempt, Denial};
 use super::batch::Batch;
 use super::dispatcher::Dispatcher;
 use super::isolation::{self, Answer, Blamed, Outcome, Stopping, Trials};
@@ -30,7 +31,7 @@ pub(super) struct Completion {
 impl Completion {
     pub fn deliver(&mut self, batch: &Batch, context: &mut JobContext) {
         let backoff = Backoff::up_to(LONGEST_WAIT);
-        let mut delivery = Delivery { thread: self, batch, context, backoff };
+        let mut delivery = Delivery { thread: self, batch, context, backoff, has_stored: false };
         // An unfinished batch would hold the checkpoint back for good, so a panic is retried.
         loop {
             let cause = match catch_unwind(AssertUnwindSafe(|| delivery.run())) {
@@ -61,6 +62,8 @@ struct Delivery<'a> {
     batch: &'a Batch,
     context: &'a mut JobContext,
     backoff: Backoff,
+    /// Whether the last write was stored.
+    has_stored: bool,
 }
 
 impl Delivery<'_> {
@@ -104,9 +107,19 @@ impl Delivery<'_> {
         .letter(name, cause, run.bytes.into())
     }
 
-    fn attempt(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
+    fn attempt(&mut self, attempt: Attempt<'_>, runs: &[Run<'_>]) -> Result<(), SinkError> {
+        let written = self.write_once(runs);
+        if let Err(SinkError::Retry { .. }) = written {
+            let failure = self.thread.state.failure();
+            attempt.failed(failure.map(|(_, since)| since.elapsed()).unwrap_or_default());
+        } else {
+            attempt.answered(written.is_ok());
+        }
+        written
+    }
+
+    fn write_once(&mut self, runs: &[Run<'_>]) -> Result<(), SinkError> {
         let Completion { state, sink, writer: kept, .. } = &mut *self.thread;
-        let attempt = state.attempts.begin();
         let mut writer = match kept.take() {
             Some(writer) => writer,
             None => {
@@ -123,7 +136,6 @@ impl Delivery<'_> {
             .map_err(|_| SinkError::refused("the sink panicked; this is a bug in tandemd"))?;
         if !matches!(written, Err(SinkError::Retry { .. })) {
             *kept = Some(writer);
-            attempt.answered();
         }
         written
     }
@@ -150,9 +162,25 @@ impl Delivery<'_> {
 
 impl Trials for Delivery<'_> {
     fn write(&mut self, runs: &[Run<'_>]) -> Result<Answer, Stopping> {
-        while !self.thread.state.is_stopping() {
-            let refusal = match self.attempt(runs) {
+        let state = Arc::clone(&self.thread.state);
+        let readings = runs.iter().map(|run| run.count).sum();
+        // The controller learns what a request costs, so each that is stored counts as a job.
+        if std::mem::take(&mut self.has_stored) {
+            self.context.begin_next_job();
+        }
+        self.context.set_readings(readings);
+        loop {
+            let attempt = match state.attempts.begin(readings) {
+                Ok(attempt) => attempt,
+                Err(Denial::TooLarge) => return Ok(Answer::TooLarge),
+                Err(Denial::Closed) => return Err(Stopping),
+            };
+            if attempt.was_held {
+                self.context.restart_clock();
+            }
+            let refusal = match self.attempt(attempt, runs) {
                 Ok(()) => {
+                    self.has_stored = true;
                     self.thread.state.sink_answered();
                     self.backoff = Backoff::up_to(LONGEST_WAIT);
                     return Ok(Answer::Accepted);
@@ -171,7 +199,10 @@ impl Trials for Delivery<'_> {
             self.thread.state.metrics.refusals.inc();
             return Ok(refusal);
         }
-        Err(Stopping)
+    }
+
+    fn most_readings(&self) -> u32 {
+        self.thread.state.attempts.most_readings()
     }
 
     fn later_record(&mut self) -> Option<Record> {

@@ -21,7 +21,7 @@ use super::Batcher;
 use super::SinkState;
 use super::batch::{Batch, MOST_BYTES};
 use super::postponed::Postponed;
-use crate::config::SinkConfig;
+use crate::config::{self, SinkConfig};
 use crate::pool::Pool;
 use crate::store::journal::{Journal, Place, Position, Progress, Reader, Record, Recovered};
 use crate::tune::Sample;
@@ -119,6 +119,15 @@ impl Dispatcher {
         }
     }
 
+    /// The rules for a batch, whose size the sink's window may bound. A batch of one would mean
+    /// that batching is off.
+    fn rules(&self) -> config::Batch {
+        let mut rules = self.of.config().batch;
+        let largest = self.of.attempts.largest_batch().map_or(u32::MAX, |largest| largest.max(2));
+        rules.max_readings = rules.max_readings.min(largest);
+        rules
+    }
+
     pub fn attach(&self, pool: Pool<()>) {
         self.pool.get_or_init(|| pool);
     }
@@ -150,7 +159,9 @@ impl Dispatcher {
 
     /// Adds what only the dispatcher knows to a sample of the pool.
     pub fn complete(&self, sample: &mut Sample) {
+        let max_readings = self.rules().max_readings;
         let state = &mut *self.state.lock();
+        state.batcher.set_max_readings(max_readings);
         state.batcher.complete(sample, state.only_on_disk as f64);
     }
 
@@ -176,7 +187,9 @@ impl Dispatcher {
     /// Batches the oldest committed records. They need not be the caller's own, so demux threads
     /// may overtake each other and the journal's order still holds.
     pub fn gather(&self, records: usize) {
-        let (rules, mut state) = (self.of.config().batch, self.state.lock());
+        let rules = self.rules();
+        let mut state = self.state.lock();
+        state.batcher.set_max_readings(rules.max_readings);
         let was_open = state.open.as_ref().map(|open| open.start);
         for _ in 0..records {
             let Some((record, at)) = state.committed.pop_front() else { break };
@@ -206,8 +219,7 @@ impl Dispatcher {
         let now = state.seconds(Instant::now());
         state.batcher.closed(now);
         let by_bytes = (MOST_BYTES * batch.readings as usize / batch.bytes) as u32;
-        let most = self.of.config().batch.max_readings;
-        state.batcher.full_readings = if full { batch.readings } else { by_bytes }.clamp(1, most);
+        state.batcher.set_full_readings(if full { batch.readings } else { by_bytes });
         let batch = if batch.start == state.handed && state.waiting_bytes < MOST_WAITING_BYTES {
             let Err(batch) = state.hand_over(batch, || self.pool().try_submit(())) else {
                 return;
@@ -392,7 +404,6 @@ impl Dispatcher {
 
     /// The dispatcher's thread: closes batches by age, reads the backlog, and writes the checkpoint.
     pub fn run(&self) {
-        let rules = self.of.config().batch;
         let mut reader = Reader::new(Arc::clone(&self.journal));
         let (mut ready, mut read_at) = (None::<Batch>, None);
         // How far `ready` was allowed to read. If it ends there, it may take what has closed since.
@@ -428,7 +439,9 @@ impl Dispatcher {
                     .take()
                     .unwrap_or_else(|| Batch::new(state.handed, state.age_at_handed(now)));
                 limit = state.closed;
-                match MutexGuard::unlocked(&mut state, || batch.fill(&mut reader, limit, rules)) {
+                match MutexGuard::unlocked(&mut state, || {
+                    batch.fill(&mut reader, limit, self.rules())
+                }) {
                     Ok(batch) => ready = Some(batch),
                     Err(error) => {
                         self.report_unreadable(&error);

@@ -29,6 +29,8 @@ pub(super) enum Answer {
     Postponed(String),
     Refused(String),
     Never(String),
+    /// It was not sent, or not again, since it now has more than [`Trials::most_readings`].
+    TooLarge,
 }
 
 /// The daemon is stopping, and the batch stays in the journal.
@@ -39,6 +41,8 @@ pub(super) struct Stopping;
 pub(super) trait Trials {
     /// Tries until the sink answers.
     fn write(&mut self, runs: &[Run<'_>]) -> Result<Answer, Stopping>;
+    /// The most readings that one write may have now. It is at least 1.
+    fn most_readings(&self) -> u32;
     /// A record drawn at random from those after the batch.
     fn later_record(&mut self) -> Option<Record>;
     /// The sink accepts nothing. Returns when it is time to try again.
@@ -155,13 +159,14 @@ impl<'a, T: Trials> Experiment<'a, '_, T> {
     }
 
     fn write(&mut self, mut part: Vec<Run<'a>>) -> Result<(), Stopping> {
-        self.controls.skip_early(&mut part);
+        self.cut_to_size(&mut part);
         let Some(&last) = part.last() else { return Ok(()) };
         match (self.trials.write(&part)?, &part[..]) {
             (Answer::Accepted, _) => {
                 self.controls.accepted(last, self.end);
                 self.accepted();
             }
+            (Answer::TooLarge, _) => self.parts.push(part),
             (Answer::Postponed(cause), _) => self.postponed = Some(cause),
             (Answer::Refused(cause), [run]) if run.count <= 1 => self.streak.push((*run, cause)),
             (Answer::Never(cause), [run]) if run.count <= 1 => self.blamed.push((*run, cause)),
@@ -171,6 +176,23 @@ impl<'a, T: Trials> Experiment<'a, '_, T> {
             _ => self.parts.extend([part.split_off(part.len() / 2), part]),
         }
         Ok(())
+    }
+
+    /// Leaves in `part` what may be written now, and makes the rest the next part.
+    fn cut_to_size(&mut self, part: &mut Vec<Run<'a>>) {
+        self.controls.skip_early(part);
+        let mut room = self.trials.most_readings();
+        for (place, run) in part.iter().enumerate() {
+            if run.count <= room {
+                room -= run.count;
+                continue;
+            }
+            let [fitting, beyond] = run.split_at(room);
+            let mut rest = part.split_off(place);
+            rest[0] = beyond;
+            part.extend(Some(fitting).filter(|run| run.count > 0));
+            return self.parts.push(rest);
+        }
     }
 
     /// Readings that were refused between two acceptances are to blame. Those with none before
@@ -232,31 +254,29 @@ impl<'a, T: Trials> Experiment<'a, '_, T> {
         Ok(true)
     }
 
-    /// Waits until the sink accepts all that is left, or a control.
+    /// Waits until the sink accepts the next full write of what is left, or a control.
     fn wait(&mut self) -> Result<(), Stopping> {
         let mut cause = self.streak.last().map(|(_, cause)| cause.clone()).unwrap_or_default();
-        let mut rest: Vec<_> = self.streak.drain(..).map(|(run, _)| run).collect();
-        rest.extend(self.parts.drain(..).rev().flatten());
-        self.parts.push(rest);
+        self.parts.push(self.streak.drain(..).map(|(run, _)| run).collect());
         loop {
             self.trials.wait(&cause)?;
-            let rest = &mut self.parts[0];
-            self.controls.skip_early(rest);
-            let Some(&last) = rest.last() else { return Ok(()) };
-            match self.trials.write(rest)? {
+            let mut part: Vec<_> = self.parts.drain(..).rev().flatten().collect();
+            self.cut_to_size(&mut part);
+            let Some(&last) = part.last() else { return Ok(()) };
+            match self.trials.write(&part)? {
                 Answer::Accepted => {
                     self.controls.accepted(last, self.end);
-                    self.parts.clear();
+                    self.is_taking = true;
                     return Ok(());
                 }
                 Answer::Postponed(cause) => {
                     self.postponed = Some(cause);
-                    self.parts.clear();
                     return Ok(());
                 }
                 Answer::Refused(again) => cause = again,
-                Answer::Never(_) => {}
+                Answer::Never(_) | Answer::TooLarge => {}
             }
+            self.parts.push(part);
             if self.find_control()? {
                 self.is_taking = true;
                 return Ok(());
@@ -281,17 +301,23 @@ mod tests {
         later: Option<Record>,
         taken: Vec<i64>,
         waits: usize,
+        most_readings: u32,
     }
 
     impl Trials for Picky {
         fn write(&mut self, runs: &[Run<'_>]) -> Result<Answer, Stopping> {
             let numbers: Vec<_> = runs.iter().flat_map(Run::numbered).map(|(n, _)| n).collect();
+            assert!(numbers.len() <= self.most_readings as usize);
             let left = self.broken.checked_sub(1).inspect(|left| self.broken = *left);
             if left.is_some() || numbers.iter().any(|n| self.poison.contains(n)) {
                 return Ok(Answer::Refused("no".into()));
             }
             self.taken.extend(numbers);
             Ok(Answer::Accepted)
+        }
+
+        fn most_readings(&self) -> u32 {
+            self.most_readings
         }
 
         fn later_record(&mut self) -> Option<Record> {
@@ -326,6 +352,7 @@ mod tests {
                 later: Some(record(1000, 1)),
                 taken: Vec::new(),
                 waits: 0,
+                most_readings: *[1, 7, 64, u32::MAX].choose(&mut random).unwrap(),
             };
             let runs = batch.iter().map(Run::of).collect();
             let outcome = deliver(runs, Position::default(), &Controls::default(), &mut sink);
@@ -346,6 +373,7 @@ mod tests {
             later: Some(later.clone()),
             taken: Vec::new(),
             waits: 0,
+            most_readings: u32::MAX,
         };
         for batch in [&first, &later] {
             deliver(vec![Run::of(batch)], Position::default(), &controls, &mut sink).unwrap();

@@ -36,6 +36,7 @@ mod threads;
 mod type_state;
 mod unmatched;
 mod upkeep;
+mod window;
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};

@@ -8,6 +8,7 @@ use parking_lot::{Condvar, Mutex};
 use super::attempts::Attempts;
 use super::isolation::Controls;
 use super::letters::Letters;
+use super::window::Window;
 use crate::config::SinkConfig;
 use crate::metrics::{Metrics, SinkMetrics};
 use crate::sink::Description;
@@ -27,10 +28,12 @@ pub(super) struct SinkState {
 impl SinkState {
     pub fn new(description: Arc<Description>, metrics: &Metrics, letters: Letters) -> Self {
         let config = description.config();
+        let window = description.properties.timeout;
+        let window = window.map(|timeout| Window::new(timeout, config.batch.max_readings));
         Self {
             metrics: metrics.for_sink(&config.type_name, config.name.as_deref()),
             description,
-            attempts: Attempts::default(),
+            attempts: Attempts::new(window),
             controls: Controls::default(),
             letters,
             failure: Mutex::default(),
@@ -75,6 +78,7 @@ impl SinkState {
     pub fn stop(&self) {
         *self.stopping.lock() = true;
         self.stopped.notify_all();
+        self.attempts.close();
     }
 
     pub fn is_stopping(&self) -> bool {

@@ -23,6 +23,7 @@ const BATCH: usize = 128;
 const NANOSECOND: f64 = 1e-9;
 
 /// Moments in a job's life, in nanoseconds on the pool's clock.
+#[derive(Debug, Clone, Copy, Default)]
 pub(super) struct Timing {
     pub admitted: u64,
     pub began: u64,

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crossbeam_channel::Receiver;
 
 use super::JobContext;
-use super::meter::{Ending, Seat, Timing};
+use super::meter::Seat;
 use super::shared::Shared;
 
 pub(super) struct Queued<J> {
@@ -17,12 +17,11 @@ pub(super) struct Queued<J> {
 
 pub(super) fn run<J, W: FnMut(J, &mut JobContext)>(
     shared: &Arc<Shared>,
-    seat: &Seat,
+    seat: &Arc<Seat>,
     jobs: &Receiver<Queued<J>>,
     factory: &impl Fn() -> W,
 ) {
-    let meter = &shared.meter;
-    let mut context = JobContext::new(Arc::clone(shared));
+    let mut context = JobContext::new(Arc::clone(shared), Arc::clone(seat));
     // If the factory panics here, each job tries it again.
     let mut worker = contain(factory);
     let mut slept = false;
@@ -32,18 +31,11 @@ pub(super) fn run<J, W: FnMut(J, &mut JobContext)>(
             slept = true;
             continue;
         };
-        let began = meter.begin(seat);
-        (context.started, context.failed, context.readings) = (began, false, 1);
+        context.begin(Some(at), slept);
         let finished = contain(|| worker.get_or_insert_with(factory)(job, &mut context));
-        let outcome = match finished {
-            None => Ending::Panicked,
-            Some(()) if context.failed => Ending::GaveUp,
-            Some(()) => Ending::Succeeded,
-        };
-        let timing = Timing { admitted: at, began, last_attempt: context.started, woken: slept };
-        meter.finish(seat, timing, context.readings, outcome);
+        context.finish(finished.is_none());
         slept = false;
-        if outcome == Ending::Panicked {
+        if finished.is_none() {
             contain(|| drop(worker.take()));
         }
         contain(|| shared.release());

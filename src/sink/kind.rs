@@ -68,6 +68,8 @@ pub struct Properties {
     pub is_repeat_harmless: bool,
     pub local_files: Option<LocalFiles>,
     pub retention: Option<Retention>,
+    /// The time after which a write is given up, if a smaller write would take less of it.
+    pub timeout: Option<Duration>,
 }
 
 /// What a sink keeps on this host.

@@ -69,10 +69,13 @@ fn values_are_written_by_the_types_that_the_server_has() {
 #[ignore = "needs PostgreSQL"]
 fn a_table_that_another_daemon_has_made_anew_is_written_as_it_now_is() {
     let site = Site::postgres("");
-    site.store("m n=1i,T=1,t=2 1000");
-    site.sql("DROP TABLE m");
+    site.store("m n=1i,T=1,t=2 1000\nsame n=1i 1000");
+    site.sql("DROP TABLE m, same");
     let url = site.postgres.as_ref().unwrap().postgres_url();
-    Site::start(None, format!("kind = 'postgres'\nurl = '{url}'")).store("m n=0.5,t=4,T=3 2000");
+    Site::start(None, format!("kind = 'postgres'\nurl = '{url}'"))
+        .store("m n=0.5,t=4,T=3 2000\nsame n=0.5 2000");
+    site.store("same n=7i 3000");
+    assert_eq!(site.sql("SELECT n FROM same ORDER BY time"), "0.5\n7");
     site.store("m n=7i,T=5,t=6 3000");
     assert_eq!(site.sql("SELECT n, t, \"T_2\" FROM m ORDER BY time"), "0.5|4|3\n7|6|5");
 }

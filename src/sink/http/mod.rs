@@ -42,7 +42,7 @@ pub(super) struct Keys {
 impl Kind for Keys {
     fn describe(&self, context: &Context) -> Result<Properties, KeyFault> {
         kind::check_server(context, self.url.as_ref(), self.timeout)?;
-        Ok(Properties::default())
+        Ok(Properties { timeout: self.timeout.or(Some(DEFAULT_TIMEOUT)), ..Properties::default() })
     }
 
     fn build(&self, context: &Context) -> Result<Arc<dyn Sink>, String> {

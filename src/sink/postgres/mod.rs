@@ -54,7 +54,8 @@ impl Kind for Keys {
         require_layout(self.layout, "schema", self.schema.is_some())?;
         check_limits(self.layout, self.max_tables, self.max_columns)?;
         kind::check_server(context, self.url.as_ref(), self.timeout)?;
-        Ok(Properties { is_repeat_harmless: true, ..Properties::default() })
+        let timeout = self.timeout.or(Some(DEFAULT_TIMEOUT));
+        Ok(Properties { is_repeat_harmless: true, timeout, ..Properties::default() })
     }
 
     fn build(&self, context: &Context) -> Result<Arc<dyn Sink>, String> {

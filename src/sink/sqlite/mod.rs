@@ -72,6 +72,7 @@ impl Kind for Keys {
                 is_pruned: self.retention.is_some(),
             }),
             retention: self.retention,
+            timeout: None,
         })
     }
 
