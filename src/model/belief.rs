@@ -33,11 +33,6 @@ impl<T> Belief<T> {
             .for_each(|(.., doubt)| *doubt = (*doubt - least).min(MOST_DOUBT));
     }
 
-    /// Moves back toward the prior.
-    pub fn fade(&mut self, by: f64) {
-        self.candidates.iter_mut().for_each(|(.., doubt)| *doubt *= (-by / MOST_DOUBT).exp());
-    }
-
     /// The candidate that the true one does not pass, with this probability.
     pub fn quantile(&self, probability: f64) -> &T {
         let weight = |(_, prior, doubt): &(T, f64, f64)| prior * (-doubt).exp();

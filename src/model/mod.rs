@@ -18,7 +18,6 @@
 mod batching;
 mod belief;
 pub(crate) mod budget;
-mod crowding;
 mod diffusion;
 mod exact;
 mod optimizer;
@@ -33,7 +32,6 @@ mod transient;
 pub use batching::Batching;
 pub(crate) use batching::{Operation, stretch};
 pub(crate) use belief::{Belief, SURPRISE};
-pub(crate) use crowding::Crowding;
 pub use optimizer::{Capacity, Step};
 pub use queue::{MAX_THREADS, ModelError, Queue};
 pub use solution::Solution;

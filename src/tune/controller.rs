@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::capacity::Fixed;
 use super::governor::{Context, Governor};
-use super::sink_limit::SinkLimit;
+use super::search::Search;
 use super::window::ratio;
 use super::{Decision, Goal, PoolSpec, Reason, Report, Sample, Settings, capacity, summary};
 use crate::model::Stage;
@@ -119,8 +119,8 @@ impl Controller {
         let goal = self.settings.goal;
         for (pool, sample) in self.pools.iter_mut().zip(samples) {
             if matches!(goal, Goal::Advise | Goal::Off) {
-                (pool.sink_limit, pool.interval) =
-                    (SinkLimit::default(), pool.spec.batch_delay.as_secs_f64());
+                (pool.search, pool.interval) =
+                    (Search::default(), pool.spec.batch_delay.as_secs_f64());
             }
             pool.observe(sample, seconds, &self.context);
             // Advice builds on the last advice. Otherwise the pool's real size is what counts.

@@ -6,6 +6,7 @@ use super::Sample;
 use super::arrivals::Arrivals;
 use super::cost::{CAUTION, Cost};
 use super::models::Load;
+use super::search::Period;
 use super::window::{Tally, Window, ratio, sane};
 use crate::model::stretch;
 
@@ -47,6 +48,9 @@ pub(super) struct Estimator {
     unfinished: f64,
     /// Of the jobs that finished last.
     last_time: f64,
+    /// The mean readings of those jobs, and of the ones before.
+    job_readings: f64,
+    earlier_job_readings: f64,
     pub last: Tally,
     pub threads: usize,
     pub places: usize,
@@ -92,6 +96,53 @@ impl Estimator {
         (self.threads, self.places) = (threads, sample.queue_capacity);
         (self.queue_length, self.backlog) = (sample.queue_length, sane(sample.backlog));
         self.last = tally;
+        if let Some(readings) = tally.sizes.mean() {
+            self.earlier_job_readings = std::mem::replace(&mut self.job_readings, readings);
+        }
+    }
+
+    /// Some service times of the sample that was just observed, each as if its job had been of the
+    /// mean size. There are none while the sink is down, since its times then say nothing.
+    pub fn comparable_times(&self, sample: &Sample) -> Vec<f64> {
+        let last = &self.last;
+        let is_refusing = last.failures > 0.0;
+        let Some(mean) = last.service.mean().filter(|_| self.sink == Sink::Working || is_refusing)
+        else {
+            return Vec::new();
+        };
+        let usual = last.stretch(self.per_reading);
+        let sizes = sample.job_readings.iter().chain(std::iter::repeat(&1));
+        let scaled = |(time, size): (&f32, &u32)| {
+            f64::from(*time) * usual / stretch(self.per_reading, (*size).into())
+        };
+        let times = sample.service_times.iter().zip(sizes).map(scaled);
+        let times: Vec<_> = times.filter(|time| sane(*time) > 0.0).collect();
+        if times.is_empty() { vec![mean] } else { times }
+    }
+
+    /// That sample as the search needs it.
+    pub fn period<'a>(&self, times: &'a [f64]) -> Period<'a> {
+        let last = &self.last;
+        let size_effect = |probability| {
+            let share = self.cost.per_reading(probability);
+            let [now, before] = [self.job_readings, self.earlier_job_readings]
+                .map(|readings| stretch(share, readings.max(1.0)));
+            (now / before).ln()
+        };
+        // These two quantiles are 2.56 standard deviations apart.
+        let size_error = (size_effect(CAUTION) - size_effect(1.0 - CAUTION)) / 2.56;
+        Period {
+            seconds: last.seconds,
+            threads: self.threads,
+            at_once: ratio(last.busy, last.seconds).min(crate::model::MAX_THREADS as f64),
+            jobs: last.jobs(),
+            mean_time: last.service.mean().unwrap_or(0.0),
+            variability: self.service().variability(self.per_reading),
+            times,
+            refusals: last.failures,
+            size_effect: size_effect(0.5),
+            size_effect_variance: size_error.powi(2),
+        }
     }
 
     /// The pooled samples behind the service time.

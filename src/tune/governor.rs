@@ -7,7 +7,7 @@ use super::estimator::{Estimator, Sink};
 use super::hysteresis::Hysteresis;
 use super::models::{Load, Model, ModelChoice, Targets};
 use super::replay::{Replay, Replayed};
-use super::sink_limit::SinkLimit;
+use super::search::{Pressure, Search};
 use super::window::{Tally, ratio};
 use super::{PoolSpec, Reason, Sample, jitter};
 use crate::model::{Batching, Constraints, MAX_THREADS, Stage, search};
@@ -67,7 +67,10 @@ pub(super) struct Governor {
     pub spec: PoolSpec,
     pub estimator: Estimator,
     pub choice: ModelChoice,
-    pub sink_limit: SinkLimit,
+    pub search: Search,
+    /// The longest that a job of one reading may have taken before the pool grew, until the search
+    /// has judged that growth.
+    time_before_growth: Option<f64>,
     hysteresis: Hysteresis,
     /// The size last decided on.
     pub size: usize,
@@ -98,7 +101,8 @@ impl Governor {
             interval,
             told_interval: interval,
             choice: ModelChoice::default(),
-            sink_limit: SinkLimit::default(),
+            search: Search::default(),
+            time_before_growth: None,
             hysteresis: Hysteresis::default(),
             size,
             want: Want { threads: size, reason, need: size, cause: reason, held: None, load: None },
@@ -118,19 +122,34 @@ impl Governor {
             self.spec.batch_interval.is_some(),
         );
         self.since_shrink += self.estimator.last;
-        // A batch interval keeps a pool at its utilization limit, and no busier.
-        let full = self.spec.batch_interval.map_or(1.0, |_| context.limits.max_utilization);
-        self.sink_limit.observe(&self.estimator, context.interval, 0.9 * full);
+        let times = self.estimator.comparable_times(sample);
+        let pressure = self.pressure(context);
+        self.search.observe(&self.estimator.period(&times), pressure, context.interval);
+        if self.search.has_judged(self.estimator.threads) {
+            self.time_before_growth = None;
+        }
         if let Some(load) = self.load(self.estimator.per_reading) {
             self.choice.choose(context.now, &self.estimator, &load);
+        }
+    }
+
+    fn pressure(&self, context: &Context) -> Pressure {
+        let last = &self.estimator.last;
+        // A batch interval keeps a pool at its utilization limit, and no busier.
+        let full = self.spec.batch_interval.map_or(1.0, |_| context.limits.max_utilization);
+        let is_busy =
+            last.utilization() >= 0.9 * full || 4.0 * last.wait > last.busy || last.failures > 0.0;
+        match (is_busy, self.want.need > self.estimator.threads || self.estimator.is_behind()) {
+            (false, _) => Pressure::Slack,
+            (true, false) => Pressure::Busy,
+            (true, true) => Pressure::Short,
         }
     }
 
     /// Forgets what was learned under another goal or interval, and keeps the measurements.
     pub fn restart(&mut self) {
         let fresh = Self::new(self.spec.clone());
-        (self.sink_limit, self.hysteresis, self.want) =
-            (fresh.sink_limit, fresh.hysteresis, fresh.want);
+        (self.search, self.hysteresis, self.want) = (fresh.search, fresh.hysteresis, fresh.want);
         (self.size, self.scored_at) = (self.estimator.threads, 0.0);
     }
 
@@ -190,8 +209,10 @@ impl Governor {
         let service = self.estimator.service();
         let time = service.wall_time() / service.stretch(self.estimator.per_reading);
         Some(
-            self.load(per_reading)?
-                .scaled(1.0, (self.sink_limit.longest_service(&self.estimator) / time).min(1.0)),
+            self.load(per_reading)?.scaled(
+                1.0,
+                self.time_before_growth.map_or(1.0, |before| (before / time).min(1.0)),
+            ),
         )
     }
 
@@ -297,7 +318,7 @@ impl Governor {
         let threads = settled.min(ceiling).max(bounds.least);
         let reason = match threads {
             _ if threads > settled.max(size) => Reason::Bounds,
-            _ if threads > size && self.sink_limit.limit.is_some() => Reason::Probe,
+            _ if threads > size && self.search.limit().is_some() => Reason::Probe,
             _ if threads > size => cause,
             _ if threads < settled => limit,
             _ => Reason::Spare,
@@ -344,6 +365,13 @@ impl Governor {
         if to < self.size {
             self.since_shrink = Tally::default();
         }
+        if to > self.size && self.time_before_growth.is_none() {
+            let service = self.estimator.service();
+            let per_reading = self.estimator.per_reading;
+            let time = service.wall_time() / service.stretch(per_reading);
+            let longest = time * service.service_error(per_reading).exp();
+            self.time_before_growth = (service.jobs() > 0.0).then_some(longest);
+        }
         self.size = to;
     }
 
@@ -353,7 +381,7 @@ impl Governor {
         let limits = [
             (bounds.sink_limit, Reason::SinkLimit),
             (Some(bounds.most), Reason::Bounds),
-            (self.sink_limit.limit, Reason::SinkLimit),
+            (self.search.limit(), Reason::SinkLimit),
             (self.cpu_ceiling(context), Reason::Cpu),
         ];
         let limits =
@@ -469,7 +497,7 @@ impl Governor {
         let stride = match load.batching.is_some()
             && load.work() > context.limits.max_utilization * size as f64
         {
-            true if self.sink_limit.has_judged(size) => (2 * size).max(HARMLESS),
+            true if self.search.has_judged(size) => (2 * size).max(HARMLESS),
             true => size.max(HARMLESS),
             false => warranted,
         };

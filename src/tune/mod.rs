@@ -41,10 +41,11 @@ mod pace;
 mod replay;
 mod report;
 mod sample;
+mod search;
 mod settings;
-mod sink_limit;
 mod summary;
 mod table;
+mod thresholds;
 mod window;
 
 pub use controller::Controller;

@@ -57,8 +57,8 @@ pub(super) fn report(
         None => host_limit.into(),
     });
     let mut alone = most;
-    if governors.iter().any(|pool| pool.sink_limit.limit.is_some()) {
-        loaded.retain(|pool| governors[pool.index].sink_limit.limit.is_none());
+    if governors.iter().any(|pool| pool.search.limit().is_some()) {
+        loaded.retain(|pool| governors[pool.index].search.limit().is_none());
         alone = capacity(&loaded, governors, context, host);
     }
     let most = most.zip(headroom).map(|((most, _), now)| if now > 0.0 { most } else { 0.0 });
@@ -135,7 +135,7 @@ fn describe(pool: &Governor, goal: Goal, context: &Context) -> PoolReport {
         advised: (goal == Goal::Advise).then_some(pool.size),
         min_threads: bounds.least,
         max_threads: bounds.most,
-        sink_limit: bounds.sink_limit.or(pool.sink_limit.limit),
+        sink_limit: bounds.sink_limit.or(pool.search.best()),
         ceiling: pool.ceiling(context).0,
         held: pool.want.held,
         queue_capacity: estimator.places,

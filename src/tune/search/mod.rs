@@ -1,0 +1,128 @@
+//! Searches for the number of jobs at once at which a sink does best.
+//!
+//! Past that number, more threads only lengthen each job, or are refused. A sink that has just
+//! become slower looks the same, and real sinks drift all the time. So every resize of a busy pool is
+//! an experiment, which [`evidence`] reads, [`belief`] weighs against the drift, and [`choice`]
+//! follows with the next. The search only ever holds a pool back. What it leaves free, the queueing
+//! model sizes.
+
+mod belief;
+mod choice;
+mod curve;
+mod evidence;
+
+pub(super) use evidence::Period;
+
+use super::thresholds::search::*;
+use belief::{Observation, SinkBelief};
+use evidence::Evidence;
+
+/// How hard a pool is pressed.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Pressure {
+    /// Its threads are often idle.
+    Slack,
+    /// It uses its threads, and has enough.
+    Busy,
+    /// The load calls for more.
+    Short,
+}
+
+#[derive(Debug, Clone, Default)]
+pub(super) struct Search {
+    /// The most threads that the pool may have now.
+    limit: Option<usize>,
+    /// The size that is believed to be best, while there is a limit.
+    best: Option<usize>,
+    evidence: Evidence,
+    /// There is none until the pool has first been busy.
+    belief: Option<SinkBelief>,
+    /// Until then, the last observation, which the first experiment is compared with.
+    baseline: Option<Observation>,
+    /// The seconds since the last observation.
+    unobserved: f64,
+    trial: Trial,
+}
+
+/// The time at the present size.
+#[derive(Debug, Clone, Copy, Default)]
+struct Trial {
+    threads: usize,
+    seconds: f64,
+    jobs: f64,
+    job_seconds: f64,
+    is_judged: bool,
+}
+
+impl Search {
+    pub fn limit(&self) -> Option<usize> {
+        self.limit
+    }
+
+    pub fn best(&self) -> Option<usize> {
+        self.best
+    }
+
+    /// Whether this size has shown what it bought, and can be compared with the next.
+    pub fn has_judged(&self, threads: usize) -> bool {
+        self.trial.threads == threads && self.trial.is_judged
+    }
+
+    /// `interval` is the controller's, in seconds.
+    pub fn observe(&mut self, period: &Period<'_>, pressure: Pressure, interval: f64) {
+        if self.trial.threads != period.threads {
+            self.trial = Trial { threads: period.threads, ..Trial::default() };
+        }
+        self.trial.seconds += period.seconds;
+        self.unobserved += period.seconds;
+        let Some(seen) = self.evidence.observe(period) else { return };
+        self.trial.jobs += period.jobs;
+        self.trial.job_seconds += period.jobs * period.mean_time;
+        if self.belief.is_none() && pressure > Pressure::Slack {
+            self.belief = Some(SinkBelief::new(self.baseline.as_ref().unwrap_or(&seen)));
+        }
+        if let Some(belief) = &mut self.belief {
+            belief.wait(std::mem::take(&mut self.unobserved) / interval);
+            belief.shift(period.size_effect, period.size_effect_variance);
+            belief.observe(&seen);
+        } else {
+            self.baseline = Some(seen);
+            self.unobserved = 0.0;
+        }
+        self.trial.is_judged |= self.is_trial_over(interval);
+        if self.trial.is_judged {
+            self.set_limit(pressure);
+        }
+    }
+
+    /// A trial lasts until the jobs from before it have ended, and a longer one would gain less
+    /// from more jobs than it would lose to drift.
+    fn is_trial_over(&self, interval: f64) -> bool {
+        let Trial { seconds, jobs, job_seconds, .. } = self.trial;
+        let intervals = seconds / interval;
+        let drifted = self.belief.as_ref().map_or(0.0, |belief| belief.drift() * intervals);
+        let is_precise = self.evidence.spread() / jobs <= drifted.max(TRIAL_ERROR.powi(2));
+        seconds >= TRIAL_JOB_TIMES * job_seconds / jobs
+            && (is_precise || intervals >= LONGEST_TRIAL)
+    }
+
+    fn set_limit(&mut self, pressure: Pressure) {
+        let threads = self.trial.threads;
+        let is_held = self.limit.is_some_and(|limit| threads >= limit);
+        let Some(belief) = self.belief.as_ref().filter(|_| pressure > Pressure::Slack) else {
+            if !is_held {
+                (self.limit, self.best) = (None, None);
+            }
+            return;
+        };
+        let largest = (threads as f64 * MOST_STEP_UP).ceil() as usize;
+        let choice = choice::choose(belief, threads, largest);
+        // An experiment costs throughput, which only a pool that lacks some has a reason to risk.
+        self.limit = if is_held && pressure == Pressure::Short {
+            Some(choice.next)
+        } else {
+            (choice.best < largest).then_some(choice.best)
+        };
+        self.best = self.limit.map(|_| choice.best);
+    }
+}

@@ -1,0 +1,78 @@
+//! Every threshold of the controller, with its unit and its reason.
+//!
+//! An interval is the time between two steps, 1 s unless it is configured.
+
+/// The search for a sink's best number of jobs at once. An error of a logarithm is near enough a
+/// share: 0.03 is 3%.
+pub(super) mod search {
+    /// The share of sinks that are taken to have no limit, before anything is measured. At a half, a
+    /// pool grows freely until there is evidence against it.
+    pub const UNLIMITED: f64 = 0.5;
+    /// The largest limit that is considered, in jobs at once.
+    pub const LARGEST_KNEE: usize = 1024;
+    /// The ratio of neighbouring sizes that are told apart. Stopping one short of a cliff then costs
+    /// under 8%.
+    pub const SIZE_STEP: f64 = 1.08;
+    /// A curve less probable than this is left out of a choice, to save time.
+    pub const NEGLIGIBLE: f64 = 1e-5;
+
+    /// The variance that the logarithm of a sink's speed is first taken to gain in an interval. It is
+    /// that of a busy database, so that the first experiments are not believed too much.
+    pub const FIRST_DRIFT: f64 = 0.016;
+    /// The bounds of that variance as it is learned: steps of 1.4% and of 32% an interval.
+    pub const LEAST_DRIFT: f64 = 2e-4;
+    pub const MOST_DRIFT: f64 = 0.1;
+    /// How far one sample moves the logarithm of the drift. About four samples make the estimate.
+    pub const DRIFT_LEARNING: f64 = 0.25;
+    /// The largest miss that counts toward the drift, in variances, so that a stall is not learned
+    /// as drift.
+    pub const MOST_DRIFT_SURPRISE: f64 = 6.0;
+    /// A miss of more variances than this is a step in the sink's speed. Chance gives one in 2,000.
+    pub const LEVEL_STEP: f64 = 12.0;
+    /// The degrees of freedom of the misses' distribution. Few make its tails heavy.
+    pub const TAIL_DEGREES: f64 = 7.0;
+    /// The error that no number of jobs removes, since no candidate is exactly the sink.
+    pub const MODEL_ERROR: f64 = 0.03;
+    /// The error of a correction for the jobs that straddle a resize, as a share of it.
+    pub const CORRECTION_ERROR: f64 = 0.5;
+    /// The intervals in which a doubt falls to 1/e. A limit is therefore probed about this often.
+    pub const MEMORY: f64 = 100.0;
+    /// The most that a curve is doubted, as a log-likelihood, so that a change is believed in time.
+    pub const MOST_DOUBT: f64 = 25.0;
+
+    /// The samples that a job's time is shared out over.
+    pub const HISTORY: usize = 32;
+    /// The variance of the logarithm of a job's time before any is seen, and the jobs that this
+    /// guess counts as.
+    pub const FIRST_SPREAD: f64 = 0.5;
+    pub const FIRST_SPREAD_JOBS: f64 = 2.0;
+    /// The jobs that the estimate of that variance rests on.
+    pub const SPREAD_JOBS: f64 = 200.0;
+    /// The jobs, for each unit of their squared coefficient of variation, at which a plain mean is
+    /// half trusted. Its error is then 18%.
+    pub const JOBS_FOR_A_MEAN: f64 = 30.0;
+    /// What a refused attempt costs, in jobs. It takes a wait to retry, and troubles the sink.
+    pub const REFUSAL_COST: f64 = 4.0;
+    /// The utilization from which a pool's size is its number of jobs at once.
+    pub const FULL: f64 = 0.95;
+
+    /// A trial of one size lasts at least this many job times, so that most of its jobs began in it.
+    pub const TRIAL_JOB_TIMES: f64 = 1.5;
+    /// It ends at this error, which is a fifth of what a doubling can show.
+    pub const TRIAL_ERROR: f64 = 0.15;
+    /// It ends after this many intervals in any case. Later trials add to its evidence.
+    pub const LONGEST_TRIAL: f64 = 4.0;
+
+    /// The share of throughput that a share of threads must buy. A sink whose throughput levels off
+    /// gently is then run at 95% of its best.
+    pub const THREAD_PRICE: f64 = 0.16;
+    /// The share of throughput that another size must gain, so that noise does not move the pool.
+    pub const INERTIA: f64 = 0.01;
+    /// The expected loss, as a share of throughput, below which no experiment is worth making.
+    pub const BEARABLE_REGRET: f64 = 0.04;
+    /// The trials over which what an experiment teaches is expected to pay.
+    pub const CURIOSITY: f64 = 7.0;
+    /// The most by which one experiment multiplies or divides the size. A step up may meet a cliff.
+    pub const MOST_STEP_UP: f64 = 1.6;
+    pub const MOST_STEP_DOWN: f64 = 3.0;
+}
