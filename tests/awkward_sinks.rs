@@ -12,7 +12,8 @@ use tandemd::tune::{Bounds, Controller, PoolSpec, Report, Sample, Settings};
 const READINGS: u32 = 200;
 const SECONDS: u32 = 100;
 const JUDGED_FROM: u32 = 40;
-const TICKS_A_SECOND: u32 = 100;
+const REPORT_EVERY: u32 = 10;
+const TICKS_A_SECOND: u32 = 20;
 const OVERLOAD: f64 = 1.5;
 /// The seconds in which the wandering of the speed forgets where it was.
 const DRIFT_SECONDS: f64 = 4.0;
@@ -45,7 +46,9 @@ impl Sink {
         Self {
             work: between(0.03, 1.0).min(0.3),
             size: between(1.0, 24.0).round(),
-            curve: *[Curve::Slots, Curve::Plateau, Curve::Peak, Curve::Cliff].choose(random).unwrap(),
+            curve: *[Curve::Slots, Curve::Plateau, Curve::Peak, Curve::Cliff]
+                .choose(random)
+                .unwrap(),
             tail: *[0.0, 0.3, 1.0, 10.0].choose(random).unwrap(),
             drift: *[0.0, 0.1, 0.25].choose(random).unwrap(),
             stall_every: *[f64::INFINITY, f64::INFINITY, 17.0, 41.0].choose(random).unwrap(),
@@ -58,7 +61,9 @@ impl Sink {
         let size = self.size;
         match self.curve {
             Curve::Slots => count.min(size),
-            Curve::Plateau => count * ((1.0 + size.powi(-3)) / (1.0 + (count / size).powi(3))).cbrt(),
+            Curve::Plateau => {
+                count * ((1.0 + size.powi(-3)) / (1.0 + (count / size).powi(3))).cbrt()
+            }
             Curve::Peak => count / (1.0 + (count - 1.0) * (0.05 + count / (size * size))),
             Curve::Cliff if count <= size => count,
             Curve::Cliff => 0.4 * size,
@@ -114,7 +119,8 @@ impl Run<'_> {
     /// The sink's speed for the next tick, as a multiple of its usual one.
     fn next_level(&mut self, tick: f64) -> f64 {
         let kept = (-tick / DRIFT_SECONDS).exp();
-        self.wander = self.wander * kept + self.sink.drift * (1.0 - kept * kept).sqrt() * self.normal();
+        self.wander =
+            self.wander * kept + self.sink.drift * (1.0 - kept * kept).sqrt() * self.normal();
         let is_stalled = (self.now / self.sink.stall_every).fract() > 0.9;
         self.wander.exp() * if is_stalled { 0.3 } else { 1.0 }
     }
@@ -131,7 +137,8 @@ impl Run<'_> {
             }
             let count = self.in_hand.len() as f64;
             let speed = level * self.sink.speed(self.in_hand.len());
-            let least = self.in_hand.iter().map(|request| request.work_left).fold(f64::MAX, f64::min);
+            let least =
+                self.in_hand.iter().map(|request| request.work_left).fold(f64::MAX, f64::min);
             let step = left.min(least * count / speed);
             left -= step;
             self.now += step;
@@ -174,11 +181,15 @@ fn overload(sink: &Sink, random: StdRng) -> Outcome {
         sample.backlog = f64::from(second) * (offered - sink.capacity()) / f64::from(READINGS);
         sample.oldest_running = run.in_hand.first().map_or(0.0, |oldest| run.now - oldest.began);
         controller.step(Duration::from_secs(second.into()), std::slice::from_ref(&sample));
-        let stated = stated_capacity(&controller.report()) / sink.capacity();
-        run.outcome.stated += stated / f64::from(SECONDS - JUDGED_FROM);
+        if second > JUDGED_FROM && second % REPORT_EVERY == 0 {
+            let stated = stated_capacity(&controller.report()) / sink.capacity();
+            run.outcome.stated +=
+                stated * f64::from(REPORT_EVERY) / f64::from(SECONDS - JUDGED_FROM);
+        }
         run.outcome.sizes.push(sample.threads);
         if second == JUDGED_FROM {
-            run.outcome = Outcome { sizes: std::mem::take(&mut run.outcome.sizes), ..Outcome::default() };
+            run.outcome =
+                Outcome { sizes: std::mem::take(&mut run.outcome.sizes), ..Outcome::default() };
         }
     }
     run.outcome

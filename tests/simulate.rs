@@ -156,6 +156,17 @@ fn a_heavy_tail_gets_the_threads_that_its_utilization_needs() {
 }
 
 #[test]
+fn rare_long_jobs_get_neither_a_crowd_of_threads_nor_a_long_delay() {
+    let scenario = parse(text("rare-long-jobs")).unwrap();
+    let single = sim::compare(&scenario, 1..4);
+    let ours = &single.controller;
+    assert!(ours.cost <= 1.3 && ours.overflow <= 1e-4, "{}", sim::details(&single));
+    let batched = sim::compare(&scenario.with_batching().unwrap(), 1..4);
+    let ours = &batched.controller;
+    assert!(ours.delay_p99 < 2.5 && ours.threads <= 5.0, "{}", sim::details(&batched));
+}
+
+#[test]
 fn a_slow_sink_gets_larger_batches_in_place_of_threads() {
     let unlimited = text("fixed-time-sink").replace(", slots = 4", "");
     for trial in batched(text("fixed-time-sink"), 3).chain(batched(&unlimited, 3)) {

@@ -63,8 +63,8 @@ fn a_resize_tells_its_reason_and_its_numbers() {
         (decision.id, decision.from, decision.to, decision.reason),
         (1, 1, 8, Reason::Utilization)
     );
-    let start = "a/completion goes from 1 to 8 threads: utilization would be 6.00, over 0.8. \
-                 600 jobs/s arrive and a thread serves 100; ";
+    let start = "a/completion goes from 1 to 8 threads: 600 readings/s arrive, and utilization \
+                 would be 6.00, over 0.8. That is 600 jobs/s, of which a thread serves 100; ";
     assert!(decision.sentence.starts_with(start), "{}", decision.sentence);
 }
 

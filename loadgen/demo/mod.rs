@@ -113,6 +113,8 @@ fn behaviour(act_length: Duration) -> Behaviour {
         per_reading: READING_TIME,
         slots: None,
         queue: None,
+        peak: None,
+        drift: 0.0,
         outages: (0..).zip(ACTS).filter(|(_, act)| act.outage).map(outage).collect(),
         seed: 1,
     }

@@ -25,6 +25,12 @@ pub struct Behaviour {
     /// Answer 503 when this many requests already wait [default: no limit]
     #[arg(long, value_name = "N", requires = "slots")]
     pub queue: Option<usize>,
+    /// Serve most with this many requests at once; with n, each takes 1 + (n/N)² times as long
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..), value_name = "N")]
+    pub peak: Option<u32>,
+    /// Let the speed wander by about this share, such as 0.25, over a few seconds
+    #[arg(long, value_parser = parse_drift, default_value_t = 0.0, value_name = "SHARE")]
+    pub drift: f64,
     /// An outage, timed from the start, as refuse:10s+5s; may be repeated
     ///
     /// refuse closes the port and every connection, error answers 503, and hang takes requests
@@ -36,7 +42,42 @@ pub struct Behaviour {
     pub seed: u64,
 }
 
+fn parse_drift(text: &str) -> Result<f64, String> {
+    let drift = text.parse().ok().filter(|drift| (0.0..=1.0).contains(drift));
+    drift.ok_or("write it as a share from 0 to 1, such as 0.25".into())
+}
+
+/// The seconds in which the wandering of the speed forgets where it was.
+const DRIFT_SECONDS: f64 = 4.0;
+
+/// Where the wandering of the speed has got to.
+#[derive(Debug, Default)]
+pub struct Wander {
+    at: Nanos,
+    /// The logarithm of the factor on service times.
+    offset: f64,
+}
+
 impl Behaviour {
+    /// The factor on the time of a request that begins `now`, as one of `at_once`.
+    pub fn slowdown(
+        &self,
+        now: Nanos,
+        at_once: usize,
+        wander: &mut Wander,
+        random: &mut impl Rng,
+    ) -> f64 {
+        if self.drift > 0.0 {
+            let seconds = now.saturating_sub(wander.at) as f64 / 1e9;
+            let kept = (-seconds / DRIFT_SECONDS).exp();
+            let step: f64 = random.sample(rand_distr::StandardNormal);
+            wander.offset = kept * wander.offset + self.drift * (1.0 - kept * kept).sqrt() * step;
+            wander.at = now;
+        }
+        let crowding = self.peak.map_or(0.0, |peak| at_once as f64 / f64::from(peak));
+        (1.0 + crowding * crowding) * wander.offset.exp()
+    }
+
     pub fn fault_at(&self, now: Nanos) -> Option<Fault> {
         self.outages.iter().find(|outage| outage.during.contains(&now)).map(|outage| outage.fault)
     }
@@ -129,6 +170,8 @@ mod tests {
             per_reading: Duration::ZERO,
             slots: None,
             queue: None,
+            peak: None,
+            drift: 0.0,
             outages: outages.iter().map(|outage| outage.parse().unwrap()).collect(),
             seed: 1,
         }
@@ -146,6 +189,21 @@ mod tests {
             assert!((moment(1) - 1.0).abs() < 0.01, "{service}: {}", moment(1));
             assert!((moment(2) - 1.0 - expected).abs() < 0.1, "{service}: {}", moment(2));
         }
+    }
+
+    #[test]
+    fn it_slows_with_a_crowd_and_wanders_by_the_share_given() {
+        let mut random = rand::rngs::SmallRng::seed_from_u64(1);
+        let mut wander = Wander::default();
+        let crowded = Behaviour { peak: Some(4), ..behaviour("fixed:0", &[]) };
+        assert_eq!(crowded.slowdown(0, 8, &mut wander, &mut random), 5.0);
+
+        let drifting = Behaviour { drift: 0.25, ..behaviour("fixed:0", &[]) };
+        let offset = |second: u64| {
+            drifting.slowdown(second * 1_000_000_000, 8, &mut wander, &mut random).ln()
+        };
+        let variance = (0..100_000).map(offset).map(|offset| offset * offset).sum::<f64>() / 1e5;
+        assert!((variance.sqrt() - 0.25).abs() < 0.01, "{variance}");
     }
 
     #[test]

@@ -19,6 +19,7 @@ use tokio::net::TcpStream;
 use tokio::sync::Semaphore;
 use tokio::task::{JoinSet, spawn_local};
 
+use super::behaviour::Wander;
 use super::{Behaviour, Fault, Received, request};
 use crate::clock::{LONGEST_WAIT, Nanos, nanos, sleep};
 
@@ -39,6 +40,7 @@ struct Serving {
     queued: Cell<usize>,
     in_service: Cell<usize>,
     random: RefCell<SmallRng>,
+    wander: RefCell<Wander>,
     received: RefCell<Received>,
     failure: Cell<Option<io::Error>>,
 }
@@ -74,6 +76,7 @@ impl Server {
             freed: Cell::new(0),
             queued: Cell::new(0),
             in_service: Cell::new(0),
+            wander: RefCell::default(),
             received: RefCell::default(),
             failure: Cell::new(None),
         });
@@ -188,7 +191,7 @@ impl Serving {
 
         // It starts when the slot was due to be free, so that waking late costs no capacity.
         let start = arrived.max(self.freed.get()).max(self.now().saturating_sub(1_000_000));
-        let service = self.behaviour.service_time(readings, &mut *self.random.borrow_mut());
+        let service = self.service_time(start, readings);
         let (done, this) = (start.saturating_add(service), Rc::clone(self));
         // A request in service keeps its slot when its client leaves, as on a real server.
         let _ = spawn_local(async move {
@@ -200,6 +203,13 @@ impl Serving {
             this.slots.add_permits(1);
         })
         .await;
+    }
+
+    fn service_time(&self, start: Nanos, readings: u64) -> Nanos {
+        let random = &mut *self.random.borrow_mut();
+        let wander = &mut *self.wander.borrow_mut();
+        let slowdown = self.behaviour.slowdown(start, self.in_service.get(), wander, random);
+        (self.behaviour.service_time(readings, random) as f64 * slowdown) as Nanos
     }
 
     fn is_hung(&self) -> bool {

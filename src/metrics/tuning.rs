@@ -68,9 +68,9 @@ const GAUGES: &[Series<Report>] = &[
     ("tuning_budget_threads", "Threads allowed over all pools.", |r| r.budget as f64),
     ("tuning_cores", "Cores that the process may use.", |r| r.cores),
     ("tuning_headroom_ratio", "Multiple of the load that the present sizes carry; +Inf when idle.", |r| r.headroom.unwrap_or(f64::INFINITY)),
-    ("tuning_capacity_ratio", "The capacity as a multiple of the load; +Inf when idle.", |r| r.capacity.unwrap_or(f64::INFINITY)),
-    ("tuning_capacity_readings_rate", "Readings a second that the daemon can carry once its pools have grown; 0 when idle.", |r| r.capacity.unwrap_or(0.0) * r.readings_rate),
-    ("tuning_capacity_at_least", "1 while the load is too light to tell, and capacity and headroom are lower bounds.", |r| r.capacity_at_least.into()),
+    ("tuning_capacity_ratio", "The capacity as a multiple of the load; +Inf when idle or not known yet.", |r| r.capacity.unwrap_or(f64::INFINITY)),
+    ("tuning_capacity_readings_rate", "Readings a second that the daemon can carry as far as that is known; 0 when idle or not known yet.", |r| r.capacity.unwrap_or(0.0) * r.readings_rate),
+    ("tuning_capacity_at_least", "1 while the capacity is a lower bound, since larger batches or more of them were never tried.", |r| r.capacity_at_least.into()),
     ("tuning_replicas_needed", "Processes like this one that its load needs.", |r| r.replicas.into()),
 ];
 

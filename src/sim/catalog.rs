@@ -35,6 +35,7 @@ pub const BUILT_IN: &[(&str, &str)] = scenarios![
     "refusing-sink",
     "contended-sink",
     "heavy-tail",
+    "rare-long-jobs",
     "surges",
     "checkpoints",
     "pauses",

@@ -68,6 +68,7 @@ pub(super) fn run(
         phase: scenario.conditions(start),
         pools: stations.map(pool).collect(),
         slots: scenario.pools.iter().map(slots).collect(),
+        delay_targets: Vec::new(),
         held: vec![VecDeque::new(); scenario.types.len()],
         sending: vec![0; scenario.types.len()],
         endings: BinaryHeap::new(),
@@ -96,6 +97,8 @@ struct World<'a> {
     pools: Vec<SimPool>,
     /// For each pool, when each of its sink's slots comes free.
     slots: Vec<BinaryHeap<Reverse<u64>>>,
+    /// For each pool, in this second.
+    delay_targets: Vec<Option<f64>>,
     /// For each type, the jobs that wait for a sender, and the senders that are waiting for a job.
     held: Vec<VecDeque<u32>>,
     sending: Vec<usize>,
@@ -113,6 +116,8 @@ impl World<'_> {
         let mut due = policy.due();
         while self.now < self.scope.seconds.end {
             self.phase = self.scenario.conditions(self.now);
+            let pools = self.scenario.pools.iter();
+            self.delay_targets = pools.map(|pool| pool.delay_target(&self.phase)).collect();
             let second_ends = self.now + 1.0;
             let before: Vec<_> = self.pools.iter().map(|pool| pool.counters).collect();
             loop {
@@ -333,8 +338,7 @@ impl World<'_> {
     fn pass_on(&mut self, index: usize, (job, offered): (u32, f64)) {
         let (second, delay) = (&mut self.run.seconds[index][self.second], self.now - offered);
         second.jobs += 1.0;
-        second.late +=
-            f64::from(self.scenario.pools[index].spec.latency().is_some_and(|time| delay > time));
+        second.late += f64::from(self.delay_targets[index].is_some_and(|time| delay > time));
         let owner = self.jobs[job as usize].owner as usize;
         let route = &self.scenario.types[owner].route;
         if route[0] == index {

@@ -71,7 +71,7 @@ fn fewest(scenario: &Scenario, jobs: &[Job], phase: &Phase, seconds: Range<f64>)
                 .find(|step| nth(*step).interval >= sizes[index].interval)
                 .unwrap_or(0);
             let least = search::fewest(0, INTERVALS, guess, light)?;
-            let tries = if timely && pool.spec.latency().is_some() { 4 } else { 1 };
+            let tries = if timely && pool.delay_target(phase).is_some() { 4 } else { 1 };
             (least..=INTERVALS).step_by(3).take(tries).map(nth).find(meets)
         };
         let (least, most) = (pool.spec.bounds.least, pool.spec.bounds.most.min(scenario.budget()));
@@ -80,7 +80,7 @@ fn fewest(scenario: &Scenario, jobs: &[Job], phase: &Phase, seconds: Range<f64>)
         };
         let fewest =
             |timely| meeting(search(&|threads| meeting(threads, timely).is_some())?, timely);
-        let found = fewest(true).or_else(|| pool.spec.latency().and_then(|_| fewest(false)));
+        let found = fewest(true).or_else(|| pool.delay_target(phase).and_then(|_| fewest(false)));
         sizes[index] = found.unwrap_or_else(|| {
             // A sink may serve less with more threads, so the best is looked for among a few sizes.
             let at =
@@ -155,7 +155,7 @@ pub(super) fn by_formula(scenario: &Scenario, phase: &Phase, rates: &[f64]) -> V
             station.batching = Some(Batching { min_interval, max_interval, ..batching });
             station.service_variability = pool.table.service_variability.min(1.0);
         }
-        let (limits, latency) = (scenario.limits(), pool.spec.latency());
+        let (limits, latency) = (scenario.limits(), pool.delay_target(phase));
         let threads = station.size(rate, &limits, latency);
         let passed = (threads as f64 / station.work(rate)).min(1.0);
         let owners = pool.owner.map_or(0..flows.len(), |owner| owner..owner + 1);

@@ -341,6 +341,17 @@ impl Scenario {
 }
 
 impl Station {
+    /// The seconds within which 99% of its readings should be through: its latency target, or else
+    /// the default bound for a pool with batches.
+    pub fn delay_target(&self, phase: &Phase) -> Option<f64> {
+        let default = self.spec.batch_interval.map(|_| {
+            let mut alone = crate::model::Station::new(1.0 / self.service_time(phase), 0);
+            alone.service_variability = self.table.service_variability;
+            crate::tune::delay_bound(alone.service_p99())
+        });
+        self.spec.latency().or(default)
+    }
+
     /// The most readings in a job.
     pub fn max_readings(&self) -> u32 {
         self.spec.batch_interval.map_or(1, |_| self.batch.max_readings)

@@ -8,15 +8,12 @@ use super::Reason;
 use super::estimator::Estimator;
 use super::governor::{Context, Governor};
 use super::models::{Load, Model, Targets};
+use super::thresholds::capacity::{PRECISION, WORTHWHILE};
 use super::window::ratio;
 use crate::model::{Batching, search};
 
-/// Multiples of the load are found to within this share.
-const PRECISION: f64 = 0.005;
-/// The throughput goal moves threads only for this much more capacity, beyond the noise.
-const WORTHWHILE: f64 = 0.05;
-
 /// A pool with a load, ready to be solved for a multiple of it.
+#[derive(Debug, Clone)]
 pub(super) struct Loaded {
     pub index: usize,
     load: Load,
@@ -83,7 +80,7 @@ impl Loaded {
                 index,
                 load,
                 model: pool.formula(),
-                targets: pool.targets(&load, context.limits),
+                targets: pool.required_targets(&load, context.limits),
                 least: pool.spec.bounds.least,
                 most: pool.ceiling(context).0,
                 error: estimator
@@ -93,6 +90,11 @@ impl Loaded {
             })
         };
         pools.iter().enumerate().filter_map(loaded).collect()
+    }
+
+    /// Rules out more than `threads`.
+    pub fn confine_to(&mut self, threads: usize) {
+        self.most = self.most.min(threads);
     }
 
     /// The multiple of its load at which the pool breaks a constraint with `threads`.

@@ -142,11 +142,11 @@ impl Decision {
             (Some(was), Reason::Utilization) => format!("every {was} would keep the pool too busy"),
             (Some(was), _) => format!("it need no longer wait {was}"),
         };
-        decision.sentence = decision.describe(&why);
+        decision.sentence = decision.describe(&why, &traffic(pool));
         decision
     }
 
-    fn describe(&self, why: &str) -> String {
+    fn describe(&self, why: &str, traffic: &str) -> String {
         let Self { from, to, model, .. } = self;
         let pool = pool_name(self.stage, self.type_name.as_deref(), self.sink.as_deref());
         let action = match (self.applied, from == to) {
@@ -157,10 +157,11 @@ impl Decision {
         };
         let batches =
             self.batch_interval.map(|interval| format!(", with a batch every {}", time(interval)));
-        let mut text = format!("{pool} {action}{}: {why}", batches.unwrap_or_default());
+        let mut text =
+            format!("{pool} {action}{}: {traffic}, and {why}", batches.unwrap_or_default());
         if let Some(service_rate) = self.service_rate {
             let (arrivals, service) = (rate(self.arrival_rate), rate(service_rate));
-            text += &format!(". {arrivals} jobs/s arrive and a thread serves {service}");
+            text += &format!(". That is {arrivals} jobs/s, of which a thread serves {service}");
         }
         if let Some(predicted) = self.predicted {
             text += &format!(
@@ -174,11 +175,18 @@ impl Decision {
     }
 }
 
+/// A clause that gives the pool's load in readings.
+fn traffic(pool: &Governor) -> String {
+    format!("{} readings/s arrive", rate(pool.estimator.arrivals.expected_rate()))
+}
+
 /// A clause that gives `reason` with the pool's numbers.
 pub(super) fn explain(reason: Reason, pool: &Governor, context: &Context) -> String {
     let (want, estimator, limits) = (&pool.want, &pool.estimator, &context.limits);
     let bounds = pool.spec.bounds;
-    let target = time(pool.spec.latency_target.unwrap_or_default().as_secs_f64());
+    let preferred = want.load.and_then(|load| pool.delay_bound(&load));
+    let target =
+        time(preferred.unwrap_or(pool.spec.latency_target.unwrap_or_default().as_secs_f64()));
     let short = match want.cause {
         _ if want.need <= want.threads => String::new(),
         Reason::Overflow => ", though overflow calls for more".into(),
@@ -203,8 +211,12 @@ pub(super) fn explain(reason: Reason, pool: &Governor, context: &Context) -> Str
             })
         }
         Reason::Overflow => format!("overflow would be over {}", share(limits.max_overflow)),
-        Reason::Latency => format!("the 99th percentile would be over {target}"),
-        Reason::Backlog => format!("{:.0} jobs wait to be drained", estimator.pending()),
+        Reason::Latency => format!("the 99th percentile of their delay would be over {target}"),
+        Reason::Backlog => {
+            let batch = pool.spec.batch_interval.map(|_| estimator.max_readings);
+            let each = batch.unwrap_or(0.0).max(estimator.arrivals.message_readings());
+            format!("about {} more wait to be drained", rate(estimator.pending() * each))
+        }
         Reason::Saturated => "every thread is busy and senders are held back".into(),
         Reason::Spare => "that is enough, even if the load is higher than measured".into(),
         Reason::Throughput => {
@@ -230,7 +242,10 @@ pub(super) fn explain(reason: Reason, pool: &Governor, context: &Context) -> Str
         }
         Reason::SinkLimit => match bounds.sink_limit.filter(|limit| *limit <= want.threads) {
             Some(limit) => format!("its sink takes {} at a time{short}", count(limit, "job")),
-            None => format!("more bought no throughput, so its sink is the limit{short}"),
+            None if pool.search.best().is_some_and(|best| want.threads < best) => {
+                "this tests whether the sink takes as much with fewer".into()
+            }
+            None => format!("more threads bought no throughput, so its sink is the limit{short}"),
         },
         Reason::SinkDown if estimator.sink == Sink::Hung => {
             "its jobs hang, and threads cannot cure that".into()

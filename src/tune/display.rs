@@ -68,6 +68,8 @@ impl Report {
                 f,
                 "Capacity: {least}{most} readings/s, limited by {limit}. The load is {load}."
             )?;
+        } else {
+            return writeln!(f, "Capacity: not known yet, since too few readings have come.");
         }
         let (name, headroom) = (pool.name(), multiple(headroom));
         writeln!(

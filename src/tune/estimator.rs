@@ -5,8 +5,10 @@ use std::collections::VecDeque;
 use super::Sample;
 use super::arrivals::Arrivals;
 use super::cost::{CAUTION, Cost};
+use super::delivery::Delivery;
 use super::models::Load;
 use super::search::Period;
+use super::thresholds::search::FULL;
 use super::window::{Tally, Window, ratio, sane};
 use crate::model::stretch;
 
@@ -39,7 +41,7 @@ pub(super) struct Estimator {
     /// As if each job had held one reading.
     pub service_times: VecDeque<f32>,
     pub cost: Cost,
-
+    pub delivery: Delivery,
     /// The likeliest share that `cost` gives.
     pub per_reading: f64,
     /// The most readings that a job may hold, or 0 if jobs do not grow.
@@ -96,20 +98,17 @@ impl Estimator {
         (self.threads, self.places) = (threads, sample.queue_capacity);
         (self.queue_length, self.backlog) = (sample.queue_length, sane(sample.backlog));
         self.last = tally;
+        self.delivery.observe(&tally, self.is_behind(), interval);
         if let Some(readings) = tally.sizes.mean() {
             self.earlier_job_readings = std::mem::replace(&mut self.job_readings, readings);
         }
     }
 
     /// Some service times of the sample that was just observed, each as if its job had been of the
-    /// mean size. There are none while the sink is down, since its times then say nothing.
+    /// mean size. Those that passed for a hang count too, since a crowd may be their cause.
     pub fn comparable_times(&self, sample: &Sample) -> Vec<f64> {
         let last = &self.last;
-        let is_refusing = last.failures > 0.0;
-        let Some(mean) = last.service.mean().filter(|_| self.sink == Sink::Working || is_refusing)
-        else {
-            return Vec::new();
-        };
+        let Some(mean) = last.service.mean() else { return Vec::new() };
         let usual = last.stretch(self.per_reading);
         let sizes = sample.job_readings.iter().chain(std::iter::repeat(&1));
         let scaled = |(time, size): (&f32, &u32)| {
@@ -137,7 +136,6 @@ impl Estimator {
             at_once: ratio(last.busy, last.seconds).min(crate::model::MAX_THREADS as f64),
             jobs: last.jobs(),
             mean_time: last.service.mean().unwrap_or(0.0),
-            variability: self.service().variability(self.per_reading),
             times,
             refusals: last.failures,
             size_effect: size_effect(0.5),
@@ -174,6 +172,14 @@ impl Estimator {
         self.backlog >= 1.0 || self.queue_length > 32 + 4 * self.threads
     }
 
+    /// The share of its load that the pool delivers, if its backlog grows though it never rests.
+    pub fn share_delivered(&self) -> Option<f64> {
+        let delivered =
+            self.delivery.rate_while_behind(self.service().variability(self.per_reading))?;
+        let share = ratio(delivered, self.arrivals.rate());
+        (share > 0.0 && share < 1.0 && self.last.utilization() >= FULL).then_some(share)
+    }
+
     pub fn is_down(&self) -> bool {
         matches!(self.sink, Sink::Failing | Sink::Hung)
     }
@@ -205,7 +211,9 @@ impl Estimator {
         let gathered = (self.arrivals.rate() * self.last_time).min(self.max_readings);
         let share = self.cost.per_reading(CAUTION);
         let growth = stretch(share, gathered) / self.service().stretch(share);
-        let usual = self.service().service.mean().map(|time| time * growth.max(1.0));
+        // The job that is found running is a long one more often than not, by this factor.
+        let length_bias = self.service().variability(self.per_reading).max(1.0).midpoint(1.0);
+        let usual = self.service().service.mean().map(|time| time * growth.max(1.0) * length_bias);
         self.last_time = tally.service.mean().unwrap_or(self.last_time);
         let overdue = |usual: f64| sample.oldest_running > (HUNG * usual).max(interval / 4.0);
         if tally.jobs() == 0.0 {

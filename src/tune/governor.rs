@@ -7,7 +7,9 @@ use super::estimator::{Estimator, Sink};
 use super::hysteresis::Hysteresis;
 use super::models::{Load, Model, ModelChoice, Targets};
 use super::replay::{Replay, Replayed};
-use super::search::{Pressure, Search};
+use super::search::Search;
+use super::thresholds::delay;
+use super::thresholds::search::SHORTAGE;
 use super::window::{Tally, ratio};
 use super::{PoolSpec, Reason, Sample, jitter};
 use crate::model::{Batching, Constraints, MAX_THREADS, Stage, search};
@@ -123,8 +125,7 @@ impl Governor {
         );
         self.since_shrink += self.estimator.last;
         let times = self.estimator.comparable_times(sample);
-        let pressure = self.pressure(context);
-        self.search.observe(&self.estimator.period(&times), pressure, context.interval);
+        self.search.observe(&self.estimator.period(&times), self.is_short(), context.interval);
         if self.search.has_judged(self.estimator.threads) {
             self.time_before_growth = None;
         }
@@ -133,17 +134,12 @@ impl Governor {
         }
     }
 
-    fn pressure(&self, context: &Context) -> Pressure {
-        let last = &self.estimator.last;
-        // A batch interval keeps a pool at its utilization limit, and no busier.
-        let full = self.spec.batch_interval.map_or(1.0, |_| context.limits.max_utilization);
-        let is_busy =
-            last.utilization() >= 0.9 * full || 4.0 * last.wait > last.busy || last.failures > 0.0;
-        match (is_busy, self.want.need > self.estimator.threads || self.estimator.is_behind()) {
-            (false, _) => Pressure::Slack,
-            (true, false) => Pressure::Busy,
-            (true, true) => Pressure::Short,
-        }
+    /// Whether it is behind, is refused, or needs markedly more threads than it has.
+    fn is_short(&self) -> bool {
+        let estimator = &self.estimator;
+        estimator.is_behind()
+            || estimator.last.failures > 0.0
+            || self.want.need as f64 > SHORTAGE * estimator.threads as f64
     }
 
     /// Forgets what was learned under another goal or interval, and keeps the measurements.
@@ -153,8 +149,22 @@ impl Governor {
         (self.size, self.scored_at) = (self.estimator.threads, 0.0);
     }
 
-    /// The targets that some size can meet.
+    /// The targets to size for. Without a latency target, a pool with batches has a bound on delay.
     pub fn targets(&self, load: &Load, limits: Constraints) -> Targets {
+        match self.delay_bound(load) {
+            Some(bound) => Targets { limits, latency: Some(bound) },
+            None => self.required_targets(load, limits),
+        }
+    }
+
+    /// The 99th percentile of delay that is preferred, in seconds. Missing it is no alarm.
+    pub fn delay_bound(&self, load: &Load) -> Option<f64> {
+        let applies = load.batching.is_some() && self.spec.latency_target.is_none();
+        applies.then(|| delay::bound(load.service_p99()))
+    }
+
+    /// The configured targets that some size can meet.
+    pub fn required_targets(&self, load: &Load, limits: Constraints) -> Targets {
         Targets { limits, latency: self.spec.latency().filter(|time| load.service_p99() < *time) }
     }
 
@@ -349,7 +359,9 @@ impl Governor {
             .clamp(self.spec.bounds.least, self.want.threads.max(self.spec.bounds.least));
         let best =
             load.at(Model::Diffusion, threads, &self.targets(&load, context.limits)).interval;
-        self.interval = best.min(self.spec.usual_interval().max(LONGEST_INTERVAL));
+        let usual = self.spec.usual_interval();
+        let shortest = if self.spec.latency_target.is_some() { 0.0 } else { usual };
+        self.interval = best.clamp(shortest, usual.max(LONGEST_INTERVAL));
     }
 
     pub fn resize(&mut self, context: &Context, to: usize) {

@@ -31,6 +31,7 @@ mod capacity;
 mod controller;
 mod cost;
 mod decision;
+mod delivery;
 mod display;
 mod estimator;
 mod governor;
@@ -59,3 +60,5 @@ pub use report::{
 pub use sample::{Moments, Sample};
 pub use settings::{Bounds, Goal, PoolSpec, Settings};
 pub(crate) use table::Table;
+#[cfg(feature = "daemon")]
+pub(crate) use thresholds::delay::bound as delay_bound;

@@ -202,7 +202,10 @@ impl ModelChoice {
             false => Model::Diffusion,
         };
         let error = |model: Model| self.errors[model as usize];
-        let candidates = [Model::Diffusion, Model::Replay].into_iter();
+        // Diffusion may be the nearest at one size, and still ask for five times the threads needed.
+        let has_heavy_tail = load.service_variability > 1.0 + slack && !estimator.arrivals.bursty;
+        let is_eligible = |model: &Model| *model != Model::Diffusion || !has_heavy_tail;
+        let candidates = [Model::Diffusion, Model::Replay].into_iter().filter(is_eligible);
         let best = candidates
             .filter_map(|model| Some((model, error(model)?)))
             .min_by(|a, b| a.1.total_cmp(&b.1));
@@ -212,8 +215,9 @@ impl ModelChoice {
         {
             self.proven = Some((best, now + TRUST));
         }
-        self.proven
-            .take_if(|(model, until)| now > *until || (*model == Model::Replay && !replayable));
+        self.proven.take_if(|(model, until)| {
+            now > *until || !is_eligible(model) || (*model == Model::Replay && !replayable)
+        });
         // At a size that absorbs the bursts, a formula looks as right as a replay.
         self.model =
             self.proven.filter(|_| usual != Model::Replay).map_or(usual, |(model, _)| model);

@@ -33,12 +33,13 @@ pub struct Report {
     /// The multiple of the present load that the process carries at the present sizes.
     pub headroom: Option<f64>,
     /// The multiple of the present load that the budget, the limits and the cores allow, once the
-    /// pools have grown. The throughput goal holds the sizes for it.
+    /// pools have grown. A sink counts at its present size, or for what it delivers while its backlog
+    /// grows. `None` until enough readings have come to tell.
     pub capacity: Option<f64>,
     /// The present load in readings a second. Times `capacity`, it is the capacity in readings.
     #[serde(default)]
     pub readings_rate: f64,
-    /// Whether the load is too light to tell, so that `headroom` and `capacity` are lower bounds.
+    /// Whether `capacity` is a lower bound, since larger batches or more of them were never tried.
     #[serde(default)]
     pub capacity_at_least: bool,
     /// What gives way at the capacity, in words: a pool, the budget, the cores or another thread.

@@ -104,12 +104,24 @@ impl Sample {
     pub fn record_job(&mut self, readings: u32, seconds: f64) {
         const SERVICE_TIMES: usize = 256;
         let size = f64::from(readings.max(1));
+        let earlier_jobs = self.service.count as usize;
         self.service.record(seconds);
         self.sizes.0.record(size);
         self.sizes.1 += size * seconds;
-        if self.service_times.len() < SERVICE_TIMES {
-            self.service_times.push(seconds as f32);
-            self.job_readings.push(readings.max(1));
+        // The jobs that are kept are spread over the sample. Its first ones began before a resize.
+        let stride = (earlier_jobs / SERVICE_TIMES + 1).next_power_of_two();
+        if !earlier_jobs.is_multiple_of(stride) {
+            return;
         }
+        if self.service_times.len() >= SERVICE_TIMES {
+            keep_every_other(&mut self.service_times);
+            keep_every_other(&mut self.job_readings);
+        }
+        self.service_times.push(seconds as f32);
+        self.job_readings.push(readings.max(1));
     }
+}
+
+fn keep_every_other<T: Copy>(values: &mut Vec<T>) {
+    *values = values.iter().copied().step_by(2).collect();
 }

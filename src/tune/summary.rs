@@ -7,15 +7,13 @@ use super::cost::CAUTION;
 use super::decision::explain;
 use super::governor::{Context, Governor};
 use super::models::{Load, Targets};
+use super::thresholds::capacity::UNSURE;
 use super::window::ratio;
 use super::{
     Batches, Decision, Goal, LatencyReport, LatencyState, Measured, Model, ModelErrors, PoolReport,
     Predicted, Reason, Report, Settings,
 };
-use crate::model::TARGET_QUANTILE;
-
-/// Where the likely capacity is this many times the assured one, the report gives the assured.
-const UNSURE: f64 = 2.0;
+use crate::model::{Stage, TARGET_QUANTILE};
 
 pub(super) fn report(
     settings: &Settings,
@@ -40,7 +38,7 @@ pub(super) fn report(
     let assured = is_unsure.then(|| solve(CAUTION)).filter(|assured| {
         likely.0.zip(assured.0).is_some_and(|(likely, assured)| likely.0 > UNSURE * assured.0)
     });
-    let at_least = assured.is_some();
+    let is_cost_unsure = assured.is_some();
     let (most, host, host_limit, mut loaded) = assured.unwrap_or(likely);
     for pool in &loaded {
         let report = &mut pools[pool.index];
@@ -51,9 +49,10 @@ pub(super) fn report(
         pools.iter().enumerate().filter_map(|(index, pool)| Some((index, pool.headroom?)));
     let (bottleneck, headroom) = headrooms.min_by(|a, b| a.1.total_cmp(&b.1)).unzip();
 
-    let limit = most.map(|(most, pool)| match pool {
+    let known = known_capacity(&loaded, governors, context, host);
+    let limit = known.map(|known| match known.tightest {
         Some(index) => pools[index].name(),
-        None if most < host => "the thread budget".into(),
+        None if known.multiple < host => "the thread budget".into(),
         None => host_limit.into(),
     });
     let mut alone = most;
@@ -61,7 +60,13 @@ pub(super) fn report(
         loaded.retain(|pool| governors[pool.index].search.limit().is_none());
         alone = capacity(&loaded, governors, context, host);
     }
-    let most = most.zip(headroom).map(|((most, _), now)| if now > 0.0 { most } else { 0.0 });
+    let most = known.zip(headroom).map(|(known, now)| if now > 0.0 { known.multiple } else { 0.0 });
+    let at_least = known
+        .map_or(is_cost_unsure, |known| known.may_grow || is_cost_unsure && !known.is_measured);
+    let headroom = headroom.map(|headroom| match known {
+        Some(known) if known.is_measured => headroom.min(known.multiple),
+        _ => headroom,
+    });
     let first = governors.iter().map(|pool| pool.spec.stage as usize).min();
     let entering = governors.iter().filter(|pool| Some(pool.spec.stage as usize) == first);
     let drains = pools.iter().map(|pool| pool.time_to_drain);
@@ -85,6 +90,56 @@ pub(super) fn report(
         decisions: history.iter().cloned().collect(),
         pools,
     }
+}
+
+/// A capacity that rests on no guess about a sink.
+#[derive(Debug, Clone, Copy)]
+struct KnownCapacity {
+    /// Of the present load.
+    multiple: f64,
+    /// The pool that gives way, if one does.
+    tightest: Option<usize>,
+    /// Whether that pool's sink may take more with more threads.
+    may_grow: bool,
+    /// Whether it is what an overloaded sink delivers, and no model's result.
+    is_measured: bool,
+}
+
+/// What a sink would do with more jobs at once is not known until it has had them, so each counts
+/// at its present size. `None` until every pool with a load has done enough to judge by.
+fn known_capacity(
+    loaded: &[Loaded],
+    governors: &[Governor],
+    context: &Context,
+    host: f64,
+) -> Option<KnownCapacity> {
+    let is_sink = |index: &usize| governors[*index].spec.stage == Stage::Completion;
+    let may_grow = |index: usize| {
+        let pool = &governors[index];
+        pool.search.limit().is_none() && pool.estimator.threads < pool.ceiling(context).0
+    };
+    let sinks = loaded.iter().map(|pool| pool.index).filter(is_sink);
+    let overloaded =
+        sinks.filter_map(|index| Some((index, governors[index].estimator.share_delivered()?)));
+    if let Some((index, multiple)) = overloaded.min_by(|a, b| a.1.total_cmp(&b.1)) {
+        let may_grow = may_grow(index);
+        return Some(KnownCapacity {
+            multiple,
+            tightest: Some(index),
+            may_grow,
+            is_measured: true,
+        });
+    }
+    if !loaded.iter().all(|pool| governors[pool.index].estimator.delivery.is_known()) {
+        return None;
+    }
+    let mut tried = loaded.to_vec();
+    for pool in tried.iter_mut().filter(|pool| is_sink(&pool.index)) {
+        pool.confine_to(governors[pool.index].estimator.threads);
+    }
+    let (multiple, tightest) = capacity(&tried, governors, context, host)?;
+    let may_grow = tightest.filter(is_sink).is_some_and(may_grow);
+    Some(KnownCapacity { multiple, tightest, may_grow, is_measured: false })
 }
 
 /// What the model in use expects of `load` at a size.

@@ -22,8 +22,8 @@ pub(super) mod search {
     /// The bounds of that variance as it is learned: steps of 1.4% and of 32% an interval.
     pub const LEAST_DRIFT: f64 = 2e-4;
     pub const MOST_DRIFT: f64 = 0.1;
-    /// How far one sample moves the logarithm of the drift. About four samples make the estimate.
-    pub const DRIFT_LEARNING: f64 = 0.25;
+    /// How far one sample moves the logarithm of the drift. About seven samples make the estimate.
+    pub const DRIFT_LEARNING: f64 = 0.15;
     /// The largest miss that counts toward the drift, in variances, so that a stall is not learned
     /// as drift.
     pub const MOST_DRIFT_SURPRISE: f64 = 6.0;
@@ -48,10 +48,7 @@ pub(super) mod search {
     pub const FIRST_SPREAD_JOBS: f64 = 2.0;
     /// The jobs that the estimate of that variance rests on.
     pub const SPREAD_JOBS: f64 = 200.0;
-    /// The jobs, for each unit of their squared coefficient of variation, at which a plain mean is
-    /// half trusted. Its error is then 18%.
-    pub const JOBS_FOR_A_MEAN: f64 = 30.0;
-    /// What a refused attempt costs, in jobs. It takes a wait to retry, and troubles the sink.
+    /// What a refused attempt costs, in jobs. A sink that refuses wants fewer requests.
     pub const REFUSAL_COST: f64 = 4.0;
     /// The utilization from which a pool's size is its number of jobs at once.
     pub const FULL: f64 = 0.95;
@@ -63,9 +60,14 @@ pub(super) mod search {
     /// It ends after this many intervals in any case. Later trials add to its evidence.
     pub const LONGEST_TRIAL: f64 = 4.0;
 
+    /// A pool lacks threads when it needs this many times those that it has. Less is noise.
+    pub const SHORTAGE: f64 = 1.1;
+    /// The intervals for which a pool must lack threads before a smaller size is tried on it unasked.
+    /// Most surges and backlogs are over by then.
+    pub const OVERLOAD: f64 = 10.0;
     /// The share of throughput that a share of threads must buy. A sink whose throughput levels off
     /// gently is then run at 95% of its best.
-    pub const THREAD_PRICE: f64 = 0.16;
+    pub const THREAD_PRICE: f64 = 0.13;
     /// The share of throughput that another size must gain, so that noise does not move the pool.
     pub const INERTIA: f64 = 0.01;
     /// The expected loss, as a share of throughput, below which no experiment is worth making.
@@ -75,4 +77,36 @@ pub(super) mod search {
     /// The most by which one experiment multiplies or divides the size. A step up may meet a cliff.
     pub const MOST_STEP_UP: f64 = 1.6;
     pub const MOST_STEP_DOWN: f64 = 3.0;
+}
+
+/// The capacity that is stated.
+pub(super) mod capacity {
+    /// The jobs, and the readings, that each pool must have finished. The first few pay for cold
+    /// caches and new files, and would understate it a hundredfold.
+    pub const KNOWN_JOBS: f64 = 5.0;
+    pub const KNOWN_READINGS: f64 = 100.0;
+    /// The intervals over which the delivery of a pool that is behind is averaged. They span a
+    /// stall and an experiment.
+    pub const DELIVERY_MEMORY: f64 = 20.0;
+    /// Where the likely capacity is this many times the assured one, the assured is stated.
+    pub const UNSURE: f64 = 2.0;
+    /// The precision of a multiple of the load, as a share.
+    pub const PRECISION: f64 = 0.005;
+    /// The share of capacity, beyond the noise, for which the throughput goal moves threads.
+    pub const WORTHWHILE: f64 = 0.05;
+}
+
+/// The bound on delay for a sink with batches and no latency target. Larger batches can make up for
+/// almost any shortage of threads, so without it the fewest threads would accept any delay.
+pub(crate) mod delay {
+    /// Seconds. Less is not worth a thread to someone who has not asked for it.
+    pub const LEAST_BOUND: f64 = 1.0;
+    /// The bound as a multiple of the 99th percentile of the sink's own small requests: one to wait
+    /// for a thread, one for the request, and one for its readings.
+    pub const BOUND_IN_REQUESTS: f64 = 3.0;
+
+    /// The bound, in seconds, for a sink whose small requests have this 99th percentile.
+    pub fn bound(request_p99: f64) -> f64 {
+        LEAST_BOUND.max(BOUND_IN_REQUESTS * request_p99)
+    }
 }

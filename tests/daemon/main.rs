@@ -36,6 +36,7 @@ mod reloads;
 mod retention;
 mod sinks;
 mod site;
+mod slow_links;
 mod syncs;
 mod webhook;
 

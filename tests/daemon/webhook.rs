@@ -26,7 +26,7 @@ pub fn is_poison(number: u64) -> bool {
 
 #[derive(Clone)]
 pub struct Webhook {
-    url: String,
+    pub port: u16,
     mood: Arc<Mutex<Mood>>,
     /// The field `n` and the time of each reading.
     pub taken: Arc<Mutex<Vec<(u64, i64)>>>,
@@ -35,8 +35,8 @@ pub struct Webhook {
 impl Webhook {
     pub fn start(mood: Mood) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
-        let url = format!("http://{}/?key=hush", listener.local_addr().unwrap());
-        let hook = Self { url, mood: Mutex::new(mood).into(), taken: Arc::default() };
+        let port = listener.local_addr().unwrap().port();
+        let hook = Self { port, mood: Mutex::new(mood).into(), taken: Arc::default() };
         let own = hook.clone();
         thread::spawn(move || {
             listener.incoming().flatten().for_each(|stream| _ = own.answer(stream))
@@ -92,7 +92,7 @@ impl Webhook {
     }
 
     fn keys(&self) -> [String; 5] {
-        let url = format!("url = '{}'", self.url);
+        let url = format!("url = 'http://127.0.0.1:{}/?key=hush'", self.port);
         ["kind = 'http'", &url, "format = 'json'", "gzip = true", "headers.x-token = 'hush'"]
             .map(String::from)
     }

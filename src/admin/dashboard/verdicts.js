@@ -41,10 +41,11 @@ function safety({ types, orphans, tuning, clock_warning: clockWarning }) {
 function capacity({ tuning, types }) {
   if (types.some((type) => type.sink_error !== null)) return ["idle", "Unknown for now", "It cannot be judged while a sink is failing."];
   const { headroom, capacity, capacity_limit: limit, readings_rate: load, goal } = tuning;
-  if (headroom === null || capacity === null) return ["idle", "No load to judge by", "Capacity is worked out from measured jobs."];
+  if (headroom === null || capacity === null) return ["idle", headroom === null ? "No load to judge by" : "Not known yet", "Capacity is worked out from measured jobs."];
   const least = tuning.capacity_at_least ? "at least " : "";
   const most = ["advise", "off"].includes(goal) ? headroom : capacity;
-  const tone = most < 1 ? "bad" : most < 1.25 ? "warn" : "good";
+  // A lower bound near the load is no warning, since the pools are sized to just that.
+  const tone = most < 1 ? "bad" : most < 1.25 && !tuning.capacity_at_least ? "warn" : "good";
   return [tone, `${least}${number(capacity * load)} readings/s`, `Limited by ${limit}. Headroom at the present sizes: ${least}${multiple(headroom)} the load.`];
 }
 

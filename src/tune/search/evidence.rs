@@ -22,8 +22,6 @@ pub(in crate::tune) struct Period<'a> {
     /// The jobs that ended, and their mean time.
     pub jobs: f64,
     pub mean_time: f64,
-    /// The squared coefficient of variation of those times, over a longer span.
-    pub variability: f64,
     /// Some of the times, each as if its job had been of the mean size.
     pub times: &'a [f64],
     /// Attempts that the sink refused.
@@ -34,6 +32,18 @@ pub(in crate::tune) struct Period<'a> {
     pub size_effect_variance: f64,
 }
 
+impl Period<'_> {
+    /// The logarithm of the factor by which refusals make a job dearer. Its thread is held through
+    /// the waits to retry, and each refusal has a cost of its own.
+    fn refusal_effect(&self) -> f64 {
+        if self.refusals == 0.0 {
+            return 0.0;
+        }
+        let held = self.at_once * self.seconds / (self.jobs * self.mean_time);
+        held.max(1.0).ln() + (REFUSAL_COST * self.refusals / self.jobs).ln_1p()
+    }
+}
+
 #[derive(Debug, Clone)]
 pub(super) struct Evidence {
     /// The latest first.
@@ -42,8 +52,6 @@ pub(super) struct Evidence {
     spread: f64,
     spread_jobs: f64,
     last_log_time: Option<f64>,
-    /// How far the logarithm of the mean time is above the mean of the logarithms.
-    skew: f64,
     /// The jobs that were added to those at once, and whose long ones have yet to end.
     unsettled: f64,
 }
@@ -62,7 +70,6 @@ impl Default for Evidence {
             spread: FIRST_SPREAD,
             spread_jobs: FIRST_SPREAD_JOBS,
             last_log_time: None,
-            skew: 0.0,
             unsettled: 0.0,
         }
     }
@@ -87,10 +94,6 @@ impl Evidence {
         let mean_log = period.times.iter().map(|time| time.ln()).sum::<f64>() / timed;
         self.learn_spread(period);
 
-        // Throughput follows the plain mean, so that is used as far as there are jobs enough for it.
-        let trust = period.jobs / (period.jobs + JOBS_FOR_A_MEAN * period.variability);
-        self.skew += trust * (period.mean_time.ln() - mean_log - self.skew);
-
         // After a step up the short jobs end first, and after a step down the long ones are left.
         let settling = self.unsettled * -(-period.seconds / period.mean_time).exp_m1();
         self.unsettled -= settling;
@@ -99,9 +102,8 @@ impl Evidence {
         let company = self.company(period.times);
         let lag = at_once.log - company.iter().map(|(past, share)| share * past.log).sum::<f64>();
         let corrections = CORRECTION_ERROR.powi(2) * (censoring.powi(2) + lag.powi(2));
-        let refused = (REFUSAL_COST * period.refusals / period.jobs).ln_1p();
         Some(Observation {
-            log_time: mean_log + self.skew + censoring + refused,
+            log_time: mean_log + censoring + period.refusal_effect(),
             variance: self.spread / timed + MODEL_ERROR.powi(2) + corrections,
             is_experiment: self.is_experiment(company.len()),
             company,

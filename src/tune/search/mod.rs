@@ -17,17 +17,6 @@ use super::thresholds::search::*;
 use belief::{Observation, SinkBelief};
 use evidence::Evidence;
 
-/// How hard a pool is pressed.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Pressure {
-    /// Its threads are often idle.
-    Slack,
-    /// It uses its threads, and has enough.
-    Busy,
-    /// The load calls for more.
-    Short,
-}
-
 #[derive(Debug, Clone, Default)]
 pub(super) struct Search {
     /// The most threads that the pool may have now.
@@ -35,12 +24,14 @@ pub(super) struct Search {
     /// The size that is believed to be best, while there is a limit.
     best: Option<usize>,
     evidence: Evidence,
-    /// There is none until the pool has first been busy.
+    /// There is none until the pool has first lacked threads.
     belief: Option<SinkBelief>,
     /// Until then, the last observation, which the first experiment is compared with.
     baseline: Option<Observation>,
     /// The seconds since the last observation.
     unobserved: f64,
+    /// The intervals for which the pool has lacked threads.
+    short_for: f64,
     trial: Trial,
 }
 
@@ -68,18 +59,19 @@ impl Search {
         self.trial.threads == threads && self.trial.is_judged
     }
 
-    /// `interval` is the controller's, in seconds.
-    pub fn observe(&mut self, period: &Period<'_>, pressure: Pressure, interval: f64) {
+    /// `is_short` says that the pool lacks threads. `interval` is the controller's, in seconds.
+    pub fn observe(&mut self, period: &Period<'_>, is_short: bool, interval: f64) {
         if self.trial.threads != period.threads {
             self.trial = Trial { threads: period.threads, ..Trial::default() };
         }
         self.trial.seconds += period.seconds;
         self.unobserved += period.seconds;
+        self.short_for = if is_short { self.short_for + period.seconds / interval } else { 0.0 };
         let Some(seen) = self.evidence.observe(period) else { return };
         self.trial.jobs += period.jobs;
         self.trial.job_seconds += period.jobs * period.mean_time;
-        if self.belief.is_none() && pressure > Pressure::Slack {
-            self.belief = Some(SinkBelief::new(self.baseline.as_ref().unwrap_or(&seen)));
+        if self.belief.is_none() && is_short {
+            self.belief = self.baseline.as_ref().map(SinkBelief::new);
         }
         if let Some(belief) = &mut self.belief {
             belief.wait(std::mem::take(&mut self.unobserved) / interval);
@@ -91,7 +83,7 @@ impl Search {
         }
         self.trial.is_judged |= self.is_trial_over(interval);
         if self.trial.is_judged {
-            self.set_limit(pressure);
+            self.set_limit(is_short);
         }
     }
 
@@ -106,10 +98,11 @@ impl Search {
             && (is_precise || intervals >= LONGEST_TRIAL)
     }
 
-    fn set_limit(&mut self, pressure: Pressure) {
+    /// A pool that has enough threads is left alone, since an experiment could only hurt it.
+    fn set_limit(&mut self, is_short: bool) {
         let threads = self.trial.threads;
         let is_held = self.limit.is_some_and(|limit| threads >= limit);
-        let Some(belief) = self.belief.as_ref().filter(|_| pressure > Pressure::Slack) else {
+        let Some(belief) = self.belief.as_ref().filter(|_| is_short) else {
             if !is_held {
                 (self.limit, self.best) = (None, None);
             }
@@ -117,8 +110,7 @@ impl Search {
         };
         let largest = (threads as f64 * MOST_STEP_UP).ceil() as usize;
         let choice = choice::choose(belief, threads, largest);
-        // An experiment costs throughput, which only a pool that lacks some has a reason to risk.
-        self.limit = if is_held && pressure == Pressure::Short {
+        self.limit = if is_held || self.short_for > OVERLOAD {
             Some(choice.next)
         } else {
             (choice.best < largest).then_some(choice.best)
