@@ -108,6 +108,9 @@ struct Run<'a> {
     now: f64,
     wander: f64,
     in_hand: Vec<Request>,
+    /// The batches that wait, and the part of the next that has come.
+    waiting: f64,
+    best_speed: f64,
     outcome: Outcome,
 }
 
@@ -125,15 +128,22 @@ impl Run<'_> {
         self.wander.exp() * if is_stalled { 0.3 } else { 1.0 }
     }
 
-    /// Keeps every thread of the pool busy for one tick.
+    /// Gives the waiting batches to the pool's threads for one tick.
     fn tick(&mut self, sample: &mut Sample) {
         let mut left = 1.0 / f64::from(TICKS_A_SECOND);
         let level = self.next_level(left);
         let variance = self.sink.tail.ln_1p();
+        self.waiting += OVERLOAD * self.best_speed / self.sink.work * left;
+        self.outcome.work_possible += level * self.best_speed * left;
         while left > 0.0 {
-            while self.in_hand.len() < sample.threads {
+            while self.in_hand.len() < sample.threads && self.waiting >= 1.0 {
+                self.waiting -= 1.0;
                 let factor = (variance.sqrt() * self.normal() - variance / 2.0).exp();
                 self.in_hand.push(Request { work_left: self.sink.work * factor, began: self.now });
+            }
+            if self.in_hand.is_empty() {
+                self.now += left;
+                return;
             }
             let count = self.in_hand.len() as f64;
             let speed = level * self.sink.speed(self.in_hand.len());
@@ -154,7 +164,6 @@ impl Run<'_> {
                 !is_done
             });
         }
-        self.outcome.work_possible += level * self.sink.best_speed() / f64::from(TICKS_A_SECOND);
     }
 }
 
@@ -167,7 +176,16 @@ fn overload(sink: &Sink, random: StdRng) -> Outcome {
         .with_batch_interval(Duration::from_millis(20), Duration::from_secs(3600));
     let mut controller = Controller::new(Settings::default(), vec![pool], 64.0);
     let outcome = Outcome::default();
-    let mut run = Run { sink, random, now: 0.0, wander: 0.0, in_hand: Vec::new(), outcome };
+    let mut run = Run {
+        sink,
+        random,
+        now: 0.0,
+        wander: 0.0,
+        in_hand: Vec::new(),
+        waiting: 0.0,
+        best_speed: sink.best_speed(),
+        outcome,
+    };
     let offered = OVERLOAD * sink.capacity();
     for second in 1..=SECONDS {
         let mut sample = Sample::default();
@@ -177,8 +195,8 @@ fn overload(sink: &Sink, random: StdRng) -> Outcome {
         sample.max_readings = READINGS;
         sample.arrivals = (offered / f64::from(READINGS)) as u64;
         sample.queue_capacity = 64;
-        sample.queue_length = 64;
-        sample.backlog = f64::from(second) * (offered - sink.capacity()) / f64::from(READINGS);
+        sample.queue_length = (run.waiting as usize).min(sample.queue_capacity);
+        sample.backlog = run.waiting.floor() - sample.queue_length as f64;
         sample.oldest_running = run.in_hand.first().map_or(0.0, |oldest| run.now - oldest.began);
         controller.step(Duration::from_secs(second.into()), std::slice::from_ref(&sample));
         if second > JUDGED_FROM && second % REPORT_EVERY == 0 {

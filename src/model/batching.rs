@@ -78,7 +78,17 @@ fn longest_delay(jobs: &Queue, interval: f64) -> f64 {
     let mean = time + interval.max(share * time);
     let variability = jobs.service_variability * (1.0 + share) * (time / mean).powi(2);
     let alone = Queue::clamped(0.0, 1.0 / mean, 1, 0).varied(1.0, variability);
-    alone.diffusion().quick_response_quantile(TARGET_QUANTILE)
+    alone.diffusion().quick_response_quantile(TARGET_QUANTILE) + wait_behind_long_jobs(jobs)
+}
+
+/// What a heavy tail adds to that percentile. A reading is likelier to come during a long job than
+/// during a short one, and waits if every thread has such a job. What is left of each is taken to be
+/// exponential.
+fn wait_behind_long_jobs(jobs: &Queue) -> f64 {
+    let residual = (jobs.service_variability - 1.0).max(0.0) / 2.0 / jobs.service_rate;
+    let utilization = (jobs.arrival_rate / jobs.full_rate()).min(1.0);
+    let rarity = -(1.0 - TARGET_QUANTILE).ln();
+    residual * (rarity / jobs.threads as f64 + utilization.ln()).max(0.0)
 }
 
 /// A station at one load and size, with its batch interval chosen.

@@ -136,6 +136,7 @@ impl Estimator {
             at_once: ratio(last.busy, last.seconds).min(crate::model::MAX_THREADS as f64),
             jobs: last.jobs(),
             mean_time: last.service.mean().unwrap_or(0.0),
+            variability: self.service().variability(self.per_reading),
             times,
             refusals: last.failures,
             size_effect: size_effect(0.5),

@@ -9,7 +9,7 @@ use super::models::{Load, Model, ModelChoice, Targets};
 use super::replay::{Replay, Replayed};
 use super::search::Search;
 use super::thresholds::delay;
-use super::thresholds::search::SHORTAGE;
+use super::thresholds::search::{FULL, SHORTAGE};
 use super::window::{Tally, ratio};
 use super::{PoolSpec, Reason, Sample, jitter};
 use crate::model::{Batching, Constraints, MAX_THREADS, Stage, search};
@@ -125,7 +125,7 @@ impl Governor {
         );
         self.since_shrink += self.estimator.last;
         let times = self.estimator.comparable_times(sample);
-        self.search.observe(&self.estimator.period(&times), self.is_short(), context.interval);
+        self.search.observe(&self.estimator.period(&times), self.shortage(), context.interval);
         if self.search.has_judged(self.estimator.threads) {
             self.time_before_growth = None;
         }
@@ -134,12 +134,20 @@ impl Governor {
         }
     }
 
-    /// Whether it is behind, is refused, or needs markedly more threads than it has.
-    fn is_short(&self) -> bool {
+    /// The size that the load calls for, if the pool never rests, is behind or refused, or needs
+    /// markedly more threads than it has.
+    fn shortage(&self) -> Option<usize> {
         let estimator = &self.estimator;
-        estimator.is_behind()
+        let is_short = estimator.last.utilization() >= FULL
+            || estimator.is_behind()
             || estimator.last.failures > 0.0
-            || self.want.need as f64 > SHORTAGE * estimator.threads as f64
+            || self.want.need as f64 > SHORTAGE * estimator.threads as f64;
+        let by_load = self.load(estimator.per_reading).map_or(0.0, |load| load.work().ceil());
+        let is_capped =
+            matches!(self.want.held, Some(Reason::Budget | Reason::Bounds | Reason::Cpu));
+        is_short.then(|| {
+            if is_capped { estimator.threads } else { self.want.need.max(by_load as usize) }
+        })
     }
 
     /// Forgets what was learned under another goal or interval, and keeps the measurements.
@@ -506,9 +514,7 @@ impl Governor {
         // The first few jobs may have taken far longer than those to come.
         let warranted = size.saturating_mul(8 * estimator.service().jobs().min(1e3) as usize);
         // A full batch is a heavy load on a sink, so each step toward more of them must prove itself.
-        let stride = match load.batching.is_some()
-            && load.work() > context.limits.max_utilization * size as f64
-        {
+        let stride = match load.batching.is_some() {
             true if self.search.has_judged(size) => (2 * size).max(HARMLESS),
             true => size.max(HARMLESS),
             false => warranted,

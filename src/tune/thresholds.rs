@@ -24,11 +24,16 @@ pub(super) mod search {
     pub const MOST_DRIFT: f64 = 0.1;
     /// How far one sample moves the logarithm of the drift. About seven samples make the estimate.
     pub const DRIFT_LEARNING: f64 = 0.15;
+    /// The same just after a resize. A wrong curve would otherwise explain its misses away as drift.
+    pub const DRIFT_LEARNING_IN_A_STEP: f64 = 0.08;
     /// The largest miss that counts toward the drift, in variances, so that a stall is not learned
     /// as drift.
     pub const MOST_DRIFT_SURPRISE: f64 = 6.0;
     /// A miss of more variances than this is a step in the sink's speed. Chance gives one in 2,000.
     pub const LEVEL_STEP: f64 = 12.0;
+    /// The variance that such a step adds to the level, as a share of its square. A sample seldom
+    /// shows a step whole, and the rest must not be blamed on the resize that it causes.
+    pub const STEP_AFTERMATH: f64 = 0.5;
     /// The degrees of freedom of the misses' distribution. Few make its tails heavy.
     pub const TAIL_DEGREES: f64 = 7.0;
     /// The error that no number of jobs removes, since no candidate is exactly the sink.
@@ -48,13 +53,20 @@ pub(super) mod search {
     pub const FIRST_SPREAD_JOBS: f64 = 2.0;
     /// The jobs that the estimate of that variance rests on.
     pub const SPREAD_JOBS: f64 = 200.0;
-    /// What a refused attempt costs, in jobs. A sink that refuses wants fewer requests.
-    pub const REFUSAL_COST: f64 = 4.0;
+    /// The jobs of exponential times at which a plain mean is half trusted. A heavier tail takes more,
+    /// by the square of its variability.
+    pub const JOBS_FOR_A_MEAN: f64 = 30.0;
+    /// The seconds for which a rise in the jobs at once is put down to a resize. An overloaded sink
+    /// fills new threads only as fast as it falls behind.
+    pub const FILLING: f64 = 15.0;
+    /// The power to which the time lost to refusals counts. Above 1, refused threads are worse than
+    /// idle ones, since a sink that refuses wants fewer requests.
+    pub const REFUSAL_WEIGHT: f64 = 2.0;
     /// The utilization from which a pool's size is its number of jobs at once.
     pub const FULL: f64 = 0.95;
 
     /// A trial of one size lasts at least this many job times, so that most of its jobs began in it.
-    pub const TRIAL_JOB_TIMES: f64 = 1.5;
+    pub const TRIAL_JOB_TIMES: f64 = 1.0;
     /// It ends at this error, which is a fifth of what a doubling can show.
     pub const TRIAL_ERROR: f64 = 0.15;
     /// It ends after this many intervals in any case. Later trials add to its evidence.
@@ -75,7 +87,7 @@ pub(super) mod search {
     /// The trials over which what an experiment teaches is expected to pay.
     pub const CURIOSITY: f64 = 7.0;
     /// The most by which one experiment multiplies or divides the size. A step up may meet a cliff.
-    pub const MOST_STEP_UP: f64 = 1.6;
+    pub const MOST_STEP_UP: f64 = 1.45;
     pub const MOST_STEP_DOWN: f64 = 3.0;
 }
 

@@ -27,6 +27,8 @@ pub(super) struct Observation {
     /// Whether it was the pool's size that set the jobs at once. Otherwise a sink that slows down
     /// has more of them for that very reason, which is no evidence of crowding.
     pub is_experiment: bool,
+    /// Whether these jobs and the ones before them ran under one size.
+    pub is_steady: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -76,8 +78,10 @@ impl SinkBelief {
     }
 
     /// Lets time pass. The sink may have been changed meanwhile, so doubts fade.
-    pub fn wait(&mut self, intervals: f64) {
-        self.level_variance += self.drift * intervals;
+    ///
+    /// `job_intervals` is how long a job takes. A long one averages the drift out over its time.
+    pub fn wait(&mut self, intervals: f64, job_intervals: f64) {
+        self.level_variance += self.drift * intervals / job_intervals.max(1.0);
         let kept = (-intervals / MEMORY).exp();
         self.candidates.iter_mut().for_each(|candidate| candidate.doubt *= kept);
     }
@@ -112,9 +116,13 @@ impl SinkBelief {
             candidate.doubt = (candidate.doubt - least).min(MOST_DOUBT);
         }
         self.level_variance = usual_gain * seen.variance;
+        if likeliest.1 > LEVEL_STEP {
+            self.level_variance += STEP_AFTERMATH * likeliest.1 * expected_square;
+        }
         // If the drift is right, the mean surprise is 1.
         let excess = likeliest.1.min(MOST_DRIFT_SURPRISE) - 1.0;
-        self.drift = (self.drift * (DRIFT_LEARNING * excess).exp()).clamp(LEAST_DRIFT, MOST_DRIFT);
+        let learning = if seen.is_steady { DRIFT_LEARNING } else { DRIFT_LEARNING_IN_A_STEP };
+        self.drift = (self.drift * (learning * excess).exp()).clamp(LEAST_DRIFT, MOST_DRIFT);
     }
 
     /// The curves that are still likely enough to matter, each with its probability.
@@ -140,7 +148,7 @@ mod tests {
 
     fn at(jobs: f64, log_time: f64, is_experiment: bool) -> Observation {
         let company = vec![(AtOnce::new(jobs), 1.0)];
-        Observation { log_time, variance: 1e-3, company, is_experiment }
+        Observation { log_time, variance: 1e-3, company, is_experiment, is_steady: true }
     }
 
     /// The factor by which a job is expected to take longer among 16 than among 4.
@@ -160,7 +168,7 @@ mod tests {
                 level += step * random.sample::<f64, _>(StandardNormal);
                 let (jobs, factor) =
                     if second % 4 < 2 { (4.0, 1.0) } else { (16.0, true_slowdown) };
-                belief.wait(1.0);
+                belief.wait(1.0, 0.1);
                 belief.observe(&at(jobs, level + f64::ln(factor), true));
             }
             assert!(

@@ -22,6 +22,8 @@ pub(in crate::tune) struct Period<'a> {
     /// The jobs that ended, and their mean time.
     pub jobs: f64,
     pub mean_time: f64,
+    /// The squared coefficient of variation of such times, over a longer span.
+    pub variability: f64,
     /// Some of the times, each as if its job had been of the mean size.
     pub times: &'a [f64],
     /// Attempts that the sink refused.
@@ -34,13 +36,13 @@ pub(in crate::tune) struct Period<'a> {
 
 impl Period<'_> {
     /// The logarithm of the factor by which refusals make a job dearer. Its thread is held through
-    /// the waits to retry, and each refusal has a cost of its own.
+    /// the waits to retry.
     fn refusal_effect(&self) -> f64 {
         if self.refusals == 0.0 {
             return 0.0;
         }
         let held = self.at_once * self.seconds / (self.jobs * self.mean_time);
-        held.max(1.0).ln() + (REFUSAL_COST * self.refusals / self.jobs).ln_1p()
+        REFUSAL_WEIGHT * held.max(1.0).ln()
     }
 }
 
@@ -52,6 +54,10 @@ pub(super) struct Evidence {
     spread: f64,
     spread_jobs: f64,
     last_log_time: Option<f64>,
+    /// How far the logarithm of the mean time is above the mean of the logarithms.
+    skew: f64,
+    /// The seconds since the pool was resized.
+    since_resize: f64,
     /// The jobs that were added to those at once, and whose long ones have yet to end.
     unsettled: f64,
 }
@@ -70,6 +76,8 @@ impl Default for Evidence {
             spread: FIRST_SPREAD,
             spread_jobs: FIRST_SPREAD_JOBS,
             last_log_time: None,
+            skew: 0.0,
+            since_resize: f64::INFINITY,
             unsettled: 0.0,
         }
     }
@@ -85,6 +93,10 @@ impl Evidence {
     pub fn observe(&mut self, period: &Period<'_>) -> Option<Observation> {
         let at_once = AtOnce::new(period.at_once);
         self.unsettled += self.history.front().map_or(0.0, |last| at_once.mean - last.at_once.mean);
+        if self.history.front().is_some_and(|last| last.threads != period.threads) {
+            self.since_resize = 0.0;
+        }
+        self.since_resize += period.seconds;
         self.history.push_front(Past { seconds: period.seconds, threads: period.threads, at_once });
         self.history.truncate(HISTORY);
         if period.times.is_empty() {
@@ -99,13 +111,20 @@ impl Evidence {
         self.unsettled -= settling;
         let censoring = settling * self.spread / period.jobs;
 
+        // Throughput follows the plain mean, so that is used as far as there are jobs enough for it.
+        let log_mean = period.mean_time.ln() + settling * period.variability / period.jobs;
+        let trust =
+            period.jobs / (period.jobs + JOBS_FOR_A_MEAN * period.variability.max(1.0).powi(2));
+        self.skew += trust * (log_mean - mean_log - censoring - self.skew);
+
         let company = self.company(period.times);
         let lag = at_once.log - company.iter().map(|(past, share)| share * past.log).sum::<f64>();
         let corrections = CORRECTION_ERROR.powi(2) * (censoring.powi(2) + lag.powi(2));
         Some(Observation {
-            log_time: mean_log + censoring + period.refusal_effect(),
+            log_time: mean_log + censoring + self.skew + period.refusal_effect(),
             variance: self.spread / timed + MODEL_ERROR.powi(2) + corrections,
-            is_experiment: self.is_experiment(company.len()),
+            is_experiment: self.since_resize <= FILLING || self.was_full(company.len()),
+            is_steady: self.since_resize > period.seconds + period.mean_time,
             company,
         })
     }
@@ -141,12 +160,10 @@ impl Evidence {
         all.take_while(|(_, share)| *share > 0.0).collect()
     }
 
-    /// Whether the pool was resized, or else was full, in the samples that the jobs ran in and the
-    /// one before.
-    fn is_experiment(&self, samples: usize) -> bool {
-        let recent = || self.history.iter().take(samples.max(1) + 1);
-        recent().any(|past| past.threads != self.history[0].threads)
-            || recent().all(|past| past.at_once.mean >= FULL * past.threads as f64)
+    /// Whether the pool was full in the samples that the jobs ran in, and in the one before.
+    fn was_full(&self, samples: usize) -> bool {
+        let mut recent = self.history.iter().take(samples.max(1) + 1);
+        recent.all(|past| past.at_once.mean >= FULL * past.threads as f64)
     }
 }
 

@@ -26,7 +26,7 @@ pub(super) struct Search {
     evidence: Evidence,
     /// There is none until the pool has first lacked threads.
     belief: Option<SinkBelief>,
-    /// Until then, the last observation, which the first experiment is compared with.
+    /// Until then, the observation that the first experiment is compared with.
     baseline: Option<Observation>,
     /// The seconds since the last observation.
     unobserved: f64,
@@ -41,6 +41,7 @@ struct Trial {
     threads: usize,
     seconds: f64,
     jobs: f64,
+    /// Of all jobs, since those that end first are the short ones.
     job_seconds: f64,
     is_judged: bool,
 }
@@ -59,32 +60,51 @@ impl Search {
         self.trial.threads == threads && self.trial.is_judged
     }
 
-    /// `is_short` says that the pool lacks threads. `interval` is the controller's, in seconds.
-    pub fn observe(&mut self, period: &Period<'_>, is_short: bool, interval: f64) {
+    /// `wanted` is the size that the load calls for, if the pool lacks threads. `interval` is the
+    /// controller's, in seconds.
+    pub fn observe(&mut self, period: &Period<'_>, wanted: Option<usize>, interval: f64) {
+        let is_short = wanted.is_some();
         if self.trial.threads != period.threads {
             self.trial = Trial { threads: period.threads, ..Trial::default() };
         }
         self.trial.seconds += period.seconds;
+        self.trial.job_seconds += period.seconds * period.at_once;
         self.unobserved += period.seconds;
         self.short_for = if is_short { self.short_for + period.seconds / interval } else { 0.0 };
         let Some(seen) = self.evidence.observe(period) else { return };
         self.trial.jobs += period.jobs;
-        self.trial.job_seconds += period.jobs * period.mean_time;
         if self.belief.is_none() && is_short {
             self.belief = self.baseline.as_ref().map(SinkBelief::new);
         }
         if let Some(belief) = &mut self.belief {
-            belief.wait(std::mem::take(&mut self.unobserved) / interval);
+            belief
+                .wait(std::mem::take(&mut self.unobserved) / interval, period.mean_time / interval);
             belief.shift(period.size_effect, period.size_effect_variance);
             belief.observe(&seen);
         } else {
-            self.baseline = Some(seen);
-            self.unobserved = 0.0;
+            self.renew_baseline(seen, period, interval);
         }
         self.trial.is_judged |= self.is_trial_over(interval);
         if self.trial.is_judged {
-            self.set_limit(is_short);
+            self.set_limit(wanted);
         }
+    }
+
+    /// The early sample that comes just before a resize has few jobs, so an older one may say more.
+    fn renew_baseline(&mut self, mut seen: Observation, period: &Period<'_>, interval: f64) {
+        if let Some(baseline) = &mut self.baseline {
+            baseline.log_time += period.size_effect;
+            baseline.variance += period.size_effect_variance;
+            let aged = baseline.variance + FIRST_DRIFT * self.unobserved / interval;
+            let miss = seen.log_time - baseline.log_time;
+            if miss * miss > LEVEL_STEP * (aged + seen.variance) {
+                seen.variance += STEP_AFTERMATH * miss * miss;
+            } else if aged < seen.variance {
+                return;
+            }
+        }
+        self.baseline = Some(seen);
+        self.unobserved = 0.0;
     }
 
     /// A trial lasts until the jobs from before it have ended, and a longer one would gain less
@@ -99,22 +119,19 @@ impl Search {
     }
 
     /// A pool that has enough threads is left alone, since an experiment could only hurt it.
-    fn set_limit(&mut self, is_short: bool) {
+    fn set_limit(&mut self, wanted: Option<usize>) {
         let threads = self.trial.threads;
         let is_held = self.limit.is_some_and(|limit| threads >= limit);
-        let Some(belief) = self.belief.as_ref().filter(|_| is_short) else {
+        let Some((belief, wanted)) = self.belief.as_ref().zip(wanted) else {
             if !is_held {
                 (self.limit, self.best) = (None, None);
             }
             return;
         };
-        let largest = (threads as f64 * MOST_STEP_UP).ceil() as usize;
+        let largest = ((threads as f64 * MOST_STEP_UP).ceil() as usize).min(wanted).max(threads);
         let choice = choice::choose(belief, threads, largest);
-        self.limit = if is_held || self.short_for > OVERLOAD {
-            Some(choice.next)
-        } else {
-            (choice.best < largest).then_some(choice.best)
-        };
+        let size = if is_held || self.short_for > OVERLOAD { choice.next } else { choice.best };
+        self.limit = (is_held || size < largest).then_some(size);
         self.best = self.limit.map(|_| choice.best);
     }
 }
