@@ -7,22 +7,8 @@ use std::collections::VecDeque;
 
 use super::Moments;
 use super::jitter::Counts;
+use super::thresholds::arrivals::*;
 use super::window::{Tally, Window, ratio, sane};
-
-/// Gaps kept for a replay.
-const HISTORY: usize = 16_384;
-/// Gaps that give one reading of the variability, and the readings kept.
-const BLOCK: f64 = 100.0;
-const BLOCKS: usize = 24;
-/// The most uneven blocks are put down to steps.
-const OUTLIERS: usize = 2;
-/// A rise by this factor is a step, and no part of a ramp.
-const STEP: f64 = 1.6;
-/// Variabilities at which traffic becomes bursty, and stops being so.
-const BURSTY_ABOVE: f64 = 2.0;
-const SMOOTH_BELOW: f64 = 1.5;
-/// No host's jitter makes gaps vary this much.
-const BEYOND_JITTER: f64 = 12.0;
 
 #[derive(Debug, Clone)]
 pub(super) struct Arrivals {

@@ -6,21 +6,11 @@ use std::time::Duration;
 use super::capacity::Fixed;
 use super::governor::{Context, Governor};
 use super::search::Search;
+use super::thresholds::controller::*;
 use super::window::ratio;
 use super::{Decision, Goal, PoolSpec, Reason, Report, Sample, Settings, capacity, summary};
 use crate::model::Stage;
 use crate::model::budget::{self, Claim};
-
-/// Decisions kept for the report.
-const HISTORY: usize = 64;
-/// Replays stop for the step after this many jobs. The pools that missed out go first next time.
-const REPLAYED_JOBS: usize = 40_000;
-/// Seconds before the same hold, or the same resize that did not take, is recorded again.
-const REPEAT: f64 = 300.0;
-/// A batch interval is recorded when it has changed by this factor.
-const NOTABLE: f64 = 1.5;
-/// Early steps in one interval that may come to nothing before the alarms are switched off.
-const FALSE_ALARMS: u32 = 3;
 
 /// Sizes a set of pools from their samples. See the [module](super) for an example.
 #[derive(Debug, Clone)]

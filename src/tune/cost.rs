@@ -6,18 +6,9 @@
 //! nothing, and so what larger ones showed is kept.
 
 use super::Sample;
+use super::thresholds::cost::*;
 use super::window::sane;
 use crate::model::{Belief, SURPRISE, stretch};
-
-/// Where a larger job may cost more than is likely, it is taken to cost what it does not pass
-/// with this probability.
-pub(super) const CAUTION: f64 = 0.9;
-/// Each is √2 times the last, from a millionth to 1.
-const CANDIDATES: i32 = 41;
-/// The jobs that a prediction rests on.
-const MEMORY: f64 = 50.0;
-/// Of log times. Without it, nothing between two candidates would fit.
-const LEAST_VARIANCE: f64 = 1e-3;
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Cost {

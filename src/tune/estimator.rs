@@ -4,22 +4,15 @@ use std::collections::VecDeque;
 
 use super::Sample;
 use super::arrivals::Arrivals;
-use super::cost::{CAUTION, Cost};
+use super::cost::Cost;
 use super::delivery::Delivery;
 use super::models::Load;
 use super::search::Period;
+use super::thresholds::cost::CAUTION;
+use super::thresholds::estimator::*;
 use super::thresholds::search::FULL;
 use super::window::{Tally, Window, ratio, sane};
 use crate::model::stretch;
-
-/// Estimates rest on this many intervals, and on no fewer seconds.
-const SPAN: f64 = 60.0;
-/// Measured values, and the models' errors, rest on this many intervals.
-const PRESENT_SPAN: f64 = 20.0;
-/// Service times kept for a replay.
-const SERVICE_TIMES: usize = 512;
-/// A pool hangs when nothing has finished and a job has run this many service times.
-const HUNG: f64 = 15.0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Default)]
 pub(super) enum Sink {

@@ -2,33 +2,18 @@
 
 use std::time::Duration;
 
-use super::cost::CAUTION;
 use super::estimator::{Estimator, Sink};
 use super::hysteresis::Hysteresis;
 use super::models::{Load, Model, ModelChoice, Targets};
 use super::replay::{Replay, Replayed};
 use super::search::Search;
-use super::thresholds::delay;
+use super::thresholds::cost::CAUTION;
+use super::thresholds::governor::*;
 use super::thresholds::search::{FULL, SHORTAGE};
+use super::thresholds::{delay, jitter};
 use super::window::{Tally, ratio};
-use super::{PoolSpec, Reason, Sample, jitter};
+use super::{PoolSpec, Reason, Sample};
 use crate::model::{Batching, Constraints, MAX_THREADS, Stage, search};
-
-/// A pool grows for the estimated load, and shrinks only to what that plus some standard errors needs.
-const SHRINK_ERRORS: f64 = 2.0;
-/// An estimate is marked down by as much as its standard error passes this share.
-const TRUSTED_ERROR: f64 = 0.1;
-/// No batch is held for longer than this many seconds to spare a thread, unless that is usual.
-const LONGEST_INTERVAL: f64 = 5.0;
-/// Any sink stands this many requests at once.
-const HARMLESS: usize = 4;
-/// A backlog that would last longer than this many intervals calls for threads.
-const DRAIN: f64 = 10.0;
-/// The next burst may be worse than any seen, so a replay stretches service times by this to choose
-/// a larger size, and twice over to allow a smaller one.
-const STRETCH: f64 = 1.1;
-/// Intervals between two scorings of the models.
-const SCORE_EVERY: f64 = 4.5;
 
 /// What all pools share during one step.
 #[derive(Debug, Clone, Copy)]

@@ -1,11 +1,6 @@
 //! Delays shrinking, and keeps a size for longer where giving it up was regretted.
 
-/// Intervals for which threads must be spare. The longer is for under a tenth of the pool, and for
-/// bursty traffic, where a lull is no sign of a lighter load.
-const PATIENCE: f64 = 2.0;
-const LONG_PATIENCE: f64 = 15.0;
-/// Growing back too late, within this many intervals of a shrink, is regret.
-const REGRET: f64 = 60.0;
+use super::thresholds::hysteresis::*;
 
 /// All times are counted in intervals.
 #[derive(Debug, Clone, Default)]

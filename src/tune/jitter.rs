@@ -7,14 +7,7 @@
 
 use std::collections::VecDeque;
 
-/// Seconds that a job may be delayed by jitter.
-pub(super) const LONGEST: f64 = 0.05;
-const WINDOW: f64 = 5.0 * LONGEST;
-const WINDOWS: usize = 40;
-/// The largest differences are put down to steps in the load.
-const OUTLIERS: usize = 3;
-/// A variance of the counts up to this many times Poisson's is even.
-const EVEN: f64 = 2.0;
+use super::thresholds::jitter::*;
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct Counts {

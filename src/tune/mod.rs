@@ -10,6 +10,10 @@
 //! Where jobs are batches, λ counts readings, s is a + b·n for n of them, and the controller chooses
 //! the time between batches too. See [`Batching`](crate::model::Batching).
 //!
+//! The model takes s as given, but a sink's s may grow with the c jobs that it has at once. So for a
+//! pool that lacks threads, a search learns log s = level + log slowdown(c), in which the level drifts,
+//! and holds the pool at the c with the highest expected log(c / s) − γ·log c.
+//!
 //! ```
 //! use std::time::Duration;
 //! use tandemd::tune::{Bounds, Controller, PoolSpec, Sample, Settings};

@@ -6,18 +6,11 @@ use serde::{Deserialize, Serialize};
 
 use super::estimator::Estimator;
 use super::replay::{Replay, Replayed};
+use super::thresholds::models::*;
 use super::window::ratio;
 use crate::model::{
     Batching, Constraint, Constraints, Operation, Queue, Station, TARGET_QUANTILE, stretch,
 };
-
-/// A model that errs by more than this gives way to one that errs by half as much.
-const WRONG: f64 = 0.3;
-/// Seconds for which the better model then stays. Once it has cured the overflow, every model
-/// looks right again.
-const TRUST: f64 = 300.0;
-/// A forecast follows this many queue places one by one. Beyond them, chance hardly matters.
-const FORECAST_PLACES: usize = 256;
 
 /// A way to predict what a pool does at some size.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]

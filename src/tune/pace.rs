@@ -2,9 +2,7 @@
 
 use std::time::Duration;
 
-/// An early step's sample covers this part of an interval, or a second if that is less. A shorter
-/// one would hold too few jobs.
-const SHORTEST_SAMPLE: u32 = 10;
+use super::thresholds::pace::*;
 
 /// Steps come every interval, and early after an alarm. Times count from the controller's start.
 #[derive(Debug, Clone, Copy)]

@@ -4,12 +4,8 @@ use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
 use super::estimator::Estimator;
+use super::thresholds::replay::*;
 use super::window::ratio;
-
-/// Fewer jobs than this say too little.
-const FEWEST_JOBS: usize = 100;
-/// Times are whole nanoseconds, which a heap compares fastest.
-const TICKS: f64 = 1e9;
 
 pub(super) struct Replay<'a> {
     estimator: &'a Estimator,

@@ -3,11 +3,11 @@
 use std::collections::VecDeque;
 
 use super::capacity::{Fixed, Loaded, capacity, host};
-use super::cost::CAUTION;
 use super::decision::explain;
 use super::governor::{Context, Governor};
 use super::models::{Load, Targets};
 use super::thresholds::capacity::UNSURE;
+use super::thresholds::cost::CAUTION;
 use super::window::ratio;
 use super::{
     Batches, Decision, Goal, LatencyReport, LatencyState, Measured, Model, ModelErrors, PoolReport,

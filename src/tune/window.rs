@@ -3,15 +3,9 @@
 use std::collections::VecDeque;
 use std::ops::AddAssign;
 
+use super::thresholds::window::*;
 use super::{Moments, Sample};
 use crate::model::stretch;
-
-/// Standard deviations that make a change. Each step tests six spans of each of two windows a
-/// pool, so at 4 a steady tandem would see a false one every few minutes.
-const CHANGE: f64 = 4.5;
-const MOST_ENTRIES: usize = 64;
-/// A window with fewer events than this reaches up to ten times as far back.
-const ENOUGH_EVENTS: f64 = 1000.0;
 
 /// The sums of one or more samples.
 #[derive(Debug, Clone, Copy, Default)]
