@@ -55,7 +55,9 @@ pub(super) fn choose(belief: &SinkBelief, present: usize, largest: usize) -> Cho
             prospect.slowdown_square += probability * slowdown * slowdown;
             most = most.max(prospect.worth(slowdown));
         }
-        worth_if_known += probability * most;
+        // Threads that could be shed only in later steps count too.
+        let beyond_reach = curve.excess(AtOnce::new(smallest as f64));
+        worth_if_known += probability * (most + THREAD_PRICE * beyond_reach);
     }
 
     let worth = |prospect: &Prospect| {

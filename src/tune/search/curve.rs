@@ -68,6 +68,11 @@ impl Curve {
         limited.chain([(Self { knee: f64::INFINITY, shape: SHAPES[0] }, UNLIMITED)])
     }
 
+    /// The logarithm of the factor by which `at_once` is past the knee, or 0.
+    pub fn excess(&self, at_once: AtOnce) -> f64 {
+        (at_once.log - self.knee).max(0.0)
+    }
+
     /// The logarithm of a job's time, up to a constant.
     pub fn log_time(&self, at_once: AtOnce) -> f64 {
         let Shape { width, power, cliff, .. } = self.shape;
