@@ -144,9 +144,9 @@ pub(super) mod controller {
 /// The search for a sink's best number of jobs at once. An error of a logarithm is near enough a
 /// share: 0.03 is 3%.
 pub(super) mod search {
-    /// The share of sinks that are taken to have no limit, before anything is measured. With the high
-    /// limits, that lets a pool grow freely until there is evidence against it.
-    pub const UNLIMITED: f64 = 0.35;
+    /// The share of sinks that are taken to have no limit, before anything is measured. At a half, a
+    /// pool grows freely until there is evidence against it.
+    pub const UNLIMITED: f64 = 0.5;
     /// The largest limit that is considered, in jobs at once.
     pub const LARGEST_KNEE: usize = 1024;
     /// The ratio of neighbouring sizes that are told apart. Stopping one short of a cliff then costs
@@ -180,7 +180,7 @@ pub(super) mod search {
     /// The error of a correction for the jobs that straddle a resize, as a share of it.
     pub const CORRECTION_ERROR: f64 = 0.5;
     /// The intervals in which a doubt falls to 1/e. A limit is therefore probed about this often.
-    pub const MEMORY: f64 = 200.0;
+    pub const MEMORY: f64 = 100.0;
     /// The most that a curve is doubted, as a log-likelihood, so that a change is believed in time.
     pub const MOST_DOUBT: f64 = 25.0;
 
@@ -190,11 +190,14 @@ pub(super) mod search {
     /// guess counts as.
     pub const FIRST_SPREAD: f64 = 0.5;
     pub const FIRST_SPREAD_JOBS: f64 = 2.0;
+    /// No job counts as shorter than this share of the mean. Near zero, a logarithm makes much of
+    /// differences that mean nothing for throughput.
+    pub const SHORTEST_SHARE: f64 = 0.02;
     /// The jobs that the estimate of that variance rests on.
     pub const SPREAD_JOBS: f64 = 200.0;
     /// The jobs of exponential times at which a plain mean is half trusted. A heavier tail takes more,
     /// by the square of its variability.
-    pub const JOBS_FOR_A_MEAN: f64 = 150.0;
+    pub const JOBS_FOR_A_MEAN: f64 = 30.0;
     /// The seconds for which a rise in the jobs at once is put down to a resize. An overloaded sink
     /// fills new threads only as fast as it falls behind.
     pub const FILLING: f64 = 15.0;

@@ -35,6 +35,11 @@ pub(in crate::tune) struct Period<'a> {
 }
 
 impl Period<'_> {
+    fn log_times(&self) -> impl Iterator<Item = f64> {
+        let shortest = SHORTEST_SHARE * self.mean_time;
+        self.times.iter().map(move |time| time.max(shortest).ln())
+    }
+
     /// The logarithm of the factor by which refusals make a job dearer. Its thread is held through
     /// the waits to retry.
     fn refusal_effect(&self) -> f64 {
@@ -103,7 +108,7 @@ impl Evidence {
             return None;
         }
         let timed = period.times.len() as f64;
-        let mean_log = period.times.iter().map(|time| time.ln()).sum::<f64>() / timed;
+        let mean_log = period.log_times().sum::<f64>() / timed;
         self.learn_spread(period);
 
         // After a step up the short jobs end first, and after a step down the long ones are left.
@@ -132,7 +137,7 @@ impl Evidence {
     /// Goes by the differences between neighbours, which drift hardly touches.
     fn learn_spread(&mut self, period: &Period<'_>) {
         self.last_log_time = self.last_log_time.map(|last| last + period.size_effect);
-        for log_time in period.times.iter().map(|time| time.ln()) {
+        for log_time in period.log_times() {
             if let Some(last) = self.last_log_time.replace(log_time) {
                 self.spread_jobs = (self.spread_jobs + 1.0).min(SPREAD_JOBS);
                 self.spread += ((log_time - last).powi(2) / 2.0 - self.spread) / self.spread_jobs;
