@@ -172,7 +172,7 @@ pub(super) mod search {
     pub const LEVEL_STEP: f64 = 12.0;
     /// The variance that such a step adds to the level, as a share of its square. A sample seldom
     /// shows a step whole, and the rest must not be blamed on the resize that it causes.
-    pub const STEP_AFTERMATH: f64 = 0.5;
+    pub const STEP_AFTERMATH: f64 = 0.1;
     /// The degrees of freedom of the misses' distribution. Few make its tails heavy.
     pub const TAIL_DEGREES: f64 = 7.0;
     /// The error that no number of jobs removes, since no candidate is exactly the sink.
@@ -216,7 +216,7 @@ pub(super) mod search {
 
     /// A pool lacks threads when it needs this many times those that it has. Less is noise.
     pub const SHORTAGE: f64 = 1.1;
-    /// The intervals for which a pool must lack threads before a smaller size is tried on it unasked.
+    /// The intervals for which a pool must lack threads before a smaller size is tried on it.
     /// Most surges and backlogs are over by then.
     pub const OVERLOAD: f64 = 10.0;
     /// The share of throughput that a share of threads must buy. A sink whose throughput levels off

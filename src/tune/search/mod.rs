@@ -44,6 +44,8 @@ struct Trial {
     /// Of all jobs, since those that end first are the short ones.
     job_seconds: f64,
     is_judged: bool,
+    /// Whether the pool has not lacked threads at some time since it was judged.
+    has_had_enough: bool,
 }
 
 impl Search {
@@ -86,6 +88,7 @@ impl Search {
         }
         self.trial.is_judged |= self.is_trial_over(interval);
         if self.trial.is_judged {
+            self.trial.has_had_enough |= !is_short;
             self.set_limit(wanted);
         }
     }
@@ -122,6 +125,9 @@ impl Search {
     fn set_limit(&mut self, wanted: Option<usize>) {
         let threads = self.trial.threads;
         let is_held = self.limit.is_some_and(|limit| threads >= limit);
+        // A queue fills now and then by chance, in a pool that has long been right.
+        let is_in_earnest = is_held || !self.trial.has_had_enough || self.short_for > OVERLOAD;
+        let wanted = wanted.filter(|_| is_in_earnest);
         let Some((belief, wanted)) = self.belief.as_ref().zip(wanted) else {
             if !is_held {
                 (self.limit, self.best) = (None, None);
