@@ -135,7 +135,7 @@ fn known_capacity(
     }
     let mut tried = loaded.to_vec();
     for pool in tried.iter_mut().filter(|pool| is_sink(&pool.index)) {
-        pool.confine_to(governors[pool.index].estimator.threads);
+        pool.confine_to(governors[pool.index].size);
     }
     let (multiple, tightest) = capacity(&tried, governors, context, host)?;
     let may_grow = tightest.filter(is_sink).is_some_and(may_grow);

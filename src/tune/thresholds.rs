@@ -238,7 +238,7 @@ pub(super) mod capacity {
     /// The jobs, and the readings, that each pool must have finished. The first few pay for cold
     /// caches and new files, and would understate it a hundredfold.
     pub const KNOWN_JOBS: f64 = 5.0;
-    pub const KNOWN_READINGS: f64 = 100.0;
+    pub const KNOWN_READINGS: f64 = 20.0;
     /// The intervals over which the delivery of a pool that is behind is averaged. They span a
     /// stall and an experiment.
     pub const DELIVERY_MEMORY: f64 = 20.0;

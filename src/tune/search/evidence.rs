@@ -61,6 +61,8 @@ pub(super) struct Evidence {
     last_log_time: Option<f64>,
     /// How far the logarithm of the mean time is above the mean of the logarithms.
     skew: f64,
+    /// Whether the pool has been full in every sample from the last observation on.
+    has_stayed_full: bool,
     /// The seconds since the pool was resized.
     since_resize: f64,
     /// The jobs that were added to those at once, and whose long ones have yet to end.
@@ -82,6 +84,7 @@ impl Default for Evidence {
             spread_jobs: FIRST_SPREAD_JOBS,
             last_log_time: None,
             skew: 0.0,
+            has_stayed_full: false,
             since_resize: f64::INFINITY,
             unsettled: 0.0,
         }
@@ -104,9 +107,13 @@ impl Evidence {
         self.since_resize += period.seconds;
         self.history.push_front(Past { seconds: period.seconds, threads: period.threads, at_once });
         self.history.truncate(HISTORY);
+        let is_full = at_once.mean >= FULL * period.threads as f64;
+        self.has_stayed_full &= is_full;
         if period.times.is_empty() {
             return None;
         }
+        // A pool fills during a hang, and the hang's long jobs are not that crowd's doing.
+        let has_stayed_full = std::mem::replace(&mut self.has_stayed_full, is_full);
         let timed = period.times.len() as f64;
         let mean_log = period.log_times().sum::<f64>() / timed;
         self.learn_spread(period);
@@ -128,7 +135,8 @@ impl Evidence {
         Some(Observation {
             log_time: mean_log + censoring + self.skew + period.refusal_effect(),
             variance: self.spread / timed + MODEL_ERROR.powi(2) + corrections,
-            is_experiment: self.since_resize <= FILLING || self.was_full(company.len()),
+            is_experiment: self.since_resize <= FILLING
+                || has_stayed_full && self.was_full(company.len()),
             is_steady: self.since_resize > period.seconds + period.mean_time,
             company,
         })
