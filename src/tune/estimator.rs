@@ -8,7 +8,7 @@ use super::cost::Cost;
 use super::delivery::Delivery;
 use super::models::Load;
 use super::search::Period;
-use super::thresholds::cost::CAUTION;
+use super::thresholds::cost::{CAUTION, CAUTION_SPAN};
 use super::thresholds::estimator::*;
 use super::thresholds::search::FULL;
 use super::window::{Tally, Window, ratio, sane};
@@ -121,8 +121,7 @@ impl Estimator {
                 .map(|readings| stretch(share, readings.max(1.0)));
             (now / before).ln()
         };
-        // These two quantiles are 2.56 standard deviations apart.
-        let size_error = (size_effect(CAUTION) - size_effect(1.0 - CAUTION)) / 2.56;
+        let size_error = (size_effect(CAUTION) - size_effect(1.0 - CAUTION)) / CAUTION_SPAN;
         Period {
             seconds: last.seconds,
             threads: self.threads,
@@ -135,6 +134,11 @@ impl Estimator {
             size_effect: size_effect(0.5),
             size_effect_variance: size_error.powi(2),
         }
+    }
+
+    /// The mean time of a job of one reading, with the wait for a core.
+    pub fn one_reading_time(&self) -> f64 {
+        self.service().wall_time() / self.service().stretch(self.per_reading)
     }
 
     /// The pooled samples behind the service time.

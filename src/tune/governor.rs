@@ -127,12 +127,14 @@ impl Governor {
             || estimator.is_behind()
             || estimator.last.failures > 0.0
             || self.want.need as f64 > SHORTAGE * estimator.threads as f64;
+        if !is_short {
+            return None;
+        }
+        if matches!(self.want.held, Some(Reason::Budget | Reason::Bounds | Reason::Cpu)) {
+            return Some(estimator.threads);
+        }
         let by_load = self.load(estimator.per_reading).map_or(0.0, |load| load.work().ceil());
-        let is_capped =
-            matches!(self.want.held, Some(Reason::Budget | Reason::Bounds | Reason::Cpu));
-        is_short.then(|| {
-            if is_capped { estimator.threads } else { self.want.need.max(by_load as usize) }
-        })
+        Some(self.want.need.max(by_load as usize))
     }
 
     /// Forgets what was learned under another goal or interval, and keeps the measurements.
@@ -209,14 +211,9 @@ impl Governor {
 
     /// The load to size for, with no longer a service time than growth has been seen to justify.
     fn justified_load(&self, per_reading: f64) -> Option<Load> {
-        let service = self.estimator.service();
-        let time = service.wall_time() / service.stretch(self.estimator.per_reading);
-        Some(
-            self.load(per_reading)?.scaled(
-                1.0,
-                self.time_before_growth.map_or(1.0, |before| (before / time).min(1.0)),
-            ),
-        )
+        let time = self.estimator.one_reading_time();
+        let justified = self.time_before_growth.map_or(1.0, |before| (before / time).min(1.0));
+        Some(self.load(per_reading)?.scaled(1.0, justified))
     }
 
     /// Replays the recent jobs at other sizes, if that model is in use. Returns the jobs replayed.
@@ -372,9 +369,8 @@ impl Governor {
         }
         if to > self.size && self.time_before_growth.is_none() {
             let service = self.estimator.service();
-            let per_reading = self.estimator.per_reading;
-            let time = service.wall_time() / service.stretch(per_reading);
-            let longest = time * service.service_error(per_reading).exp();
+            let error = service.service_error(self.estimator.per_reading);
+            let longest = self.estimator.one_reading_time() * error.exp();
             self.time_before_growth = (service.jobs() > 0.0).then_some(longest);
         }
         self.size = to;
@@ -499,10 +495,12 @@ impl Governor {
         // The first few jobs may have taken far longer than those to come.
         let warranted = size.saturating_mul(8 * estimator.service().jobs().min(1e3) as usize);
         // A full batch is a heavy load on a sink, so each step toward more of them must prove itself.
-        let stride = match load.batching.is_some() {
-            true if self.search.has_judged(size) => (2 * size).max(HARMLESS),
-            true => size.max(HARMLESS),
-            false => warranted,
+        let stride = if load.batching.is_none() {
+            warranted
+        } else if self.search.has_judged(size) {
+            (2 * size).max(HARMLESS)
+        } else {
+            size.max(HARMLESS)
         };
         (need.min(stride), keep, cause)
     }

@@ -64,6 +64,8 @@ pub(super) mod cost {
     /// Where a larger job may cost more than is likely, it is taken to cost what it does not pass
     /// with this probability.
     pub const CAUTION: f64 = 0.9;
+    /// The standard deviations of a normal distribution between that quantile and its mirror image.
+    pub const CAUTION_SPAN: f64 = 2.56;
     /// Each is √2 times the last, from a millionth to 1.
     pub const CANDIDATES: i32 = 41;
     /// The jobs that a prediction rests on.

@@ -95,7 +95,8 @@ impl SinkBelief {
     pub fn observe(&mut self, seen: &Observation) {
         let expected_square = self.level_variance + seen.variance;
         let usual_gain = self.level_variance / expected_square;
-        let mut likeliest = (f64::NEG_INFINITY, 0.0);
+        let mut highest_likelihood = f64::NEG_INFINITY;
+        let mut surprise_of_likeliest = 0.0;
         for (candidate, (curve, prior)) in self.candidates.iter_mut().zip(CURVES.iter()) {
             let miss = seen.log_time - seen.slowdown(curve) - candidate.level;
             let surprise = miss * miss / expected_square;
@@ -106,8 +107,9 @@ impl SinkBelief {
                 candidate.doubt += (TAIL_DEGREES + 1.0) / 2.0 * (surprise / TAIL_DEGREES).ln_1p();
             }
             let likelihood = prior.ln() - candidate.doubt;
-            if likelihood > likeliest.0 {
-                likeliest = (likelihood, surprise);
+            if likelihood > highest_likelihood {
+                highest_likelihood = likelihood;
+                surprise_of_likeliest = surprise;
             }
         }
         let least =
@@ -116,11 +118,11 @@ impl SinkBelief {
             candidate.doubt = (candidate.doubt - least).min(MOST_DOUBT);
         }
         self.level_variance = usual_gain * seen.variance;
-        if likeliest.1 > LEVEL_STEP {
-            self.level_variance += STEP_AFTERMATH * likeliest.1 * expected_square;
+        if surprise_of_likeliest > LEVEL_STEP {
+            self.level_variance += STEP_AFTERMATH * surprise_of_likeliest * expected_square;
         }
         // If the drift is right, the mean surprise is 1.
-        let excess = likeliest.1.min(MOST_DRIFT_SURPRISE) - 1.0;
+        let excess = surprise_of_likeliest.min(MOST_DRIFT_SURPRISE) - 1.0;
         let learning = if seen.is_steady { DRIFT_LEARNING } else { DRIFT_LEARNING_IN_A_STEP };
         self.drift = (self.drift * (learning * excess).exp()).clamp(LEAST_DRIFT, MOST_DRIFT);
     }

@@ -41,10 +41,10 @@ struct Trial {
     threads: usize,
     seconds: f64,
     jobs: f64,
-    /// Of all jobs, since those that end first are the short ones.
+    /// The time of all its jobs, ended or not, since those that end first are the short ones.
     job_seconds: f64,
     is_judged: bool,
-    /// Whether the pool has not lacked threads at some time since it was judged.
+    /// Whether the pool has had enough threads at some time since the trial was judged.
     has_had_enough: bool,
 }
 
